@@ -1,0 +1,39 @@
+"""Find the smallest tensor network that fits an array within an error bound."""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `fasttn --help` and `fasttn info` never import Numba.
+_HOMES = {
+    "BoundNotMetError": "_errors",
+    "CheckpointError": "_errors",
+    "FasttnWarning": "_errors",
+    "FileFormatError": "_errors",
+    "MemoryLimitError": "_errors",
+}
+
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from ._errors import BoundNotMetError as BoundNotMetError
+    from ._errors import CheckpointError as CheckpointError
+    from ._errors import FasttnWarning as FasttnWarning
+    from ._errors import FileFormatError as FileFormatError
+    from ._errors import MemoryLimitError as MemoryLimitError
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'fasttn' has no attribute {name!r}")
+        value = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        globals()[name] = value
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

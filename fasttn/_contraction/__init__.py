@@ -1,0 +1,1 @@
+"""Contraction plans made from shapes alone, their cost, and running them."""

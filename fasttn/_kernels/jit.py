@@ -1,0 +1,116 @@
+"""The one place that holds Numba's options, and a disk cache that is safe to share.
+
+Numba's own cache fails at import without a writable folder, misses changes to a callee in
+another file, and numbers its files so that jobs starting together can mix them up. Here each
+compiled kernel is one file, named by a hash of everything that it depends on.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import re
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import compiler, serialize
+from numba.core.caching import NullCache
+
+from .._atomic import atomic_path
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger(__name__)
+_HERE = Path(__file__).parent
+# Sums may be reordered, but NaN and infinity keep their meaning.
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, and keep the result on disk."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    compiled._cache = _Cache(function)
+    return compiled
+
+
+def subroutine(function: Function) -> Function:
+    """A kernel that only other kernels call, which spares compiling a Python entry for it."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def cache_folders() -> tuple[Path, ...]:
+    """Where compiled kernels are looked for; the first that can be written takes new ones."""
+    if numba.config.CACHE_DIR:
+        return (Path(numba.config.CACHE_DIR) / "fasttn", *_private_temporary_folder())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    in_home = [Path(home) / "fasttn"] if os.path.isabs(home) else []
+    return (_HERE / "__pycache__", *in_home, *_private_temporary_folder())
+
+
+def _private_temporary_folder() -> list[Path]:
+    # Loading a kernel runs it, so nobody else may be able to write here.
+    with contextlib.suppress(OSError, AttributeError):
+        folder = Path(tempfile.gettempdir()) / f"fasttn-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return [folder]
+    return []
+
+
+@functools.cache
+def _source_hash(module: str) -> str:
+    """A hash of a kernel module and of the kernel modules that it imports."""
+    source = (_HERE / f"{module}.py").read_bytes()
+    imported = re.findall(rb"^from \.(\w+) import", source, flags=re.MULTILINE)
+    hashes = "".join(_source_hash(name.decode()) for name in imported)
+    return hashlib.sha256(source + hashes.encode()).hexdigest()
+
+
+class _Cache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._module = function.__module__.rpartition(".")[2]
+        self._name = function.__name__
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        arguments = tuple(getattr(signature, "args", signature))
+        versions = sys.implementation.cache_tag, numba.__version__, np.__version__
+        key = _source_hash(self._module), str(arguments), codegen.magic_tuple(), versions
+        digest = hashlib.sha256(repr((key, numba.config.BOUNDSCHECK)).encode()).hexdigest()
+        return f"{self._module}.{self._name}.{digest[:24]}.kernel"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        name = self._file_name(sig, target_context.codegen())
+        for folder in cache_folders():
+            try:
+                stored = (folder / name).read_bytes()
+            except OSError:
+                continue
+            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored[32:]))
+        _log.debug("compiling %s", self._name)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        payload = serialize.dumps(data._reduce())
+        for folder in cache_folders():
+            with contextlib.suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                with atomic_path(folder / self._file_name(sig, data.codegen)) as partial:
+                    partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+                return
+        _log.info("no cache folder is writable; %s will be compiled in every run", self._name)

@@ -1,0 +1,1 @@
+"""Which structure, and when to stop."""

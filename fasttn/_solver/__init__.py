@@ -1,0 +1,1 @@
+"""Fitting the cores of a given structure."""
