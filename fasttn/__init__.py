@@ -13,6 +13,15 @@ _HOMES = {
     "FasttnWarning": "_errors",
     "FileFormatError": "_errors",
     "MemoryLimitError": "_errors",
+    "Network": "_network.network",
+    "load": "_network.storage",
+    "chain": "_structures",
+    "ring": "_structures",
+    "star": "_structures",
+    "full": "_structures",
+    "random_network": "_structures",
+    "Report": "_report",
+    "Step": "_report",
 }
 
 __all__ = sorted(_HOMES)
@@ -23,6 +32,15 @@ if TYPE_CHECKING:
     from ._errors import FasttnWarning as FasttnWarning
     from ._errors import FileFormatError as FileFormatError
     from ._errors import MemoryLimitError as MemoryLimitError
+    from ._network.network import Network as Network
+    from ._network.storage import load as load
+    from ._report import Report as Report
+    from ._report import Step as Step
+    from ._structures import chain as chain
+    from ._structures import full as full
+    from ._structures import random_network as random_network
+    from ._structures import ring as ring
+    from ._structures import star as star
 else:
 
     def __getattr__(name: str) -> Any:

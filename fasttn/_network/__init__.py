@@ -1,0 +1,1 @@
+"""The value that users hold: cores, diagonals, parts of the array, and its file."""

@@ -1,0 +1,204 @@
+"""The network that users hold."""
+
+from __future__ import annotations
+
+import copy
+import io
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._contraction.cores import Cores, Edge, edge_ranks
+from .._report import Report
+from . import evaluate, folding
+from .labels import to_labelled
+
+
+class Network:
+    """An array stored as one core per mode, with a diagonal on each bond. It is immutable.
+
+    Parameters
+    ----------
+    cores : N arrays of N axes each. Axis k of core k is the data's, and its axis j is the bond
+        to core j, of size 1 where there is no edge. They are copied.
+    diagonals : a real vector by edge, such as ``{(0, 1): [2.0, 0.5]}``; ones where left out.
+    axis_names : a name for each mode.
+    """
+
+    _folded: Cores
+    _diagonals: dict[Edge, np.ndarray]
+    _report: Report | None
+    _axis_names: tuple[str, ...] | None
+    _origin: dict[str, Any]
+    _gaps: np.ndarray | None
+
+    def __init__(
+        self,
+        cores: Iterable[ArrayLike],
+        diagonals: Mapping[Edge, ArrayLike] | None = None,
+        *,
+        axis_names: Iterable[str] | None = None,
+    ) -> None:
+        plain = folding.check_cores(cores)
+        checked = folding.check_diagonals({} if diagonals is None else diagonals, plain)
+        self._adopt(folding.fold(plain, checked), checked, None, axis_names)
+
+    @classmethod
+    def _from_folded(
+        cls,
+        folded: Cores,
+        diagonals: Mapping[Edge, np.ndarray],
+        *,
+        report: Report | None = None,
+        axis_names: Iterable[str] | None = None,
+    ) -> Network:
+        """From cores that already hold the diagonals. They are what is evaluated and saved."""
+        network = cls.__new__(cls)
+        network._adopt(folded, diagonals, report, axis_names)
+        return network
+
+    def _adopt(
+        self,
+        folded: Cores,
+        diagonals: Mapping[Edge, np.ndarray],
+        report: Report | None,
+        axis_names: Iterable[str] | None,
+    ) -> None:
+        # `values` stays writeable: Numba would compile each kernel again for a read-only array.
+        self._folded = Cores(
+            tuple(map(int, folded.shape)), folded.ranks.copy(), folded.values.copy()
+        )
+        self._diagonals = folding.complete_diagonals(diagonals, folded)
+        self._report = report
+        self._axis_names = folding.check_axis_names(axis_names, folded.order)
+        self._origin = {}
+        self._gaps = None
+
+    def _replace(self, **changes: Any) -> Network:
+        """A copy with another report, axis_names, origin or gaps."""
+        if unknown := changes.keys() - {"report", "axis_names", "origin", "gaps"}:
+            raise TypeError(f"cannot replace {sorted(unknown)}")
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self), **{f"_{name}": value for name, value in changes.items()})
+        other._axis_names = folding.check_axis_names(other._axis_names, self.ndim)
+        other._origin = copy.deepcopy(dict(other._origin or {}))
+        gaps = other._gaps
+        if gaps is not None and (gaps.dtype, gaps.shape) != (np.uint8, (-(-self.size // 8),)):
+            raise ValueError(f"the gaps are not one packed bit for each of {self.size} entries")
+        return other
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array."""
+        return self._folded.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of modes."""
+        return self._folded.order
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the array; see `n_parameters` for the numbers stored."""
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the cores and of the array: float32, float64, complex64 or complex128."""
+        return self._folded.dtype
+
+    @property
+    def cores(self) -> list[np.ndarray]:
+        """Read-only cores, without the diagonals, in the layout that the constructor takes."""
+        return [_frozen(core) for core in folding.unfold(self._folded, self._diagonals).tensors()]
+
+    @property
+    def diagonals(self) -> dict[Edge, np.ndarray]:
+        """The read-only diagonal of each edge in `ranks`."""
+        return {edge: _frozen(diagonal) for edge, diagonal in self._diagonals.items()}
+
+    @property
+    def ranks(self) -> dict[Edge, int]:
+        """The ranks above 1, as ``{(t, l): rank}`` with t < l."""
+        return edge_ranks(self._folded.ranks)
+
+    @property
+    def n_parameters(self) -> int:
+        """The numbers stored, with the diagonals folded into the cores."""
+        return self._folded.size
+
+    @property
+    def compression_ratio(self) -> float:
+        """`n_parameters` divided by `size`; smaller is better."""
+        return self.n_parameters / self.size
+
+    @property
+    def report(self) -> Report | None:
+        """How the network was found and its error; None if it was not fitted to data."""
+        return self._report
+
+    @property
+    def axis_names(self) -> tuple[str, ...] | None:
+        """The name of each mode, if the data had names."""
+        return self._axis_names
+
+    def to_numpy(self, *, gaps: bool = False) -> np.ndarray:
+        """Build the whole array. With `gaps`, entries that the data lacked are NaN."""
+        return self._evaluate((), gaps)
+
+    def _evaluate(self, index: Sequence[slice], gaps: bool = False) -> np.ndarray:
+        box = (*index, *[slice(None)] * (self.ndim - len(index)))
+        part = evaluate.build_box(self._folded, box)
+        if gaps and self._gaps is not None:
+            evaluate.mark_gaps(part, box, self.shape, self._gaps)
+        return part
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("a network cannot become an array without a copy")
+        return np.asarray(self.to_numpy(), dtype=dtype)
+
+    def to_einsum(self) -> list[Any]:
+        """The arguments ``[array, labels, ..., output labels]`` of np.einsum or opt_einsum.
+
+        The arrays are copies of the cores with the diagonals folded in, and have no axis for a
+        bond of rank 1. np.einsum takes up to 52 modes and edges together; opt_einsum any number.
+        """
+        pairs = zip(*to_labelled(self._folded.astype(self.dtype)), strict=True)
+        return [*(item for pair in pairs for item in pair), list(range(self.ndim))]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file at exactly `path`, whole or not at all. `fasttn.load` reads it."""
+        from .storage import save
+
+        save(self, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle holds the file's bytes, so it too opens in every later release.
+        from .storage import write
+
+        write(self, buffer := io.BytesIO())
+        return _unpickle, (buffer.getvalue(),)
+
+    def __repr__(self) -> str:
+        error = "" if self.report is None else f", error={self.report.error:.3g}"
+        return (
+            f"Network(shape={self.shape}, dtype={self.dtype}, ranks={self.ranks}, "
+            f"n_parameters={self.n_parameters}{error})"
+        )
+
+
+def _unpickle(content: bytes) -> Network:
+    from .storage import read
+
+    return read(io.BytesIO(content), "the pickled network")
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
