@@ -22,6 +22,7 @@ _HOMES = {
     "random_network": "_structures",
     "Report": "_report",
     "Step": "_report",
+    "entries": "_kernels.entries",
 }
 
 __all__ = sorted(_HOMES)
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from ._errors import FasttnWarning as FasttnWarning
     from ._errors import FileFormatError as FileFormatError
     from ._errors import MemoryLimitError as MemoryLimitError
+    from ._kernels.entries import entries as entries
     from ._network.network import Network as Network
     from ._network.storage import load as load
     from ._report import Report as Report

@@ -17,9 +17,22 @@ def slabs(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
     for size in reversed(shape):
         steps.append(max(1, min(size, limit)))
         limit //= max(size, 1)
+    return _tile(shape, steps[::-1])
+
+
+def _blocks(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
+    """Like `slabs`, but as near to cubes as can be, which repeats the least work."""
+    steps = list(shape)
+    while math.prod(steps) > limit:
+        longest = steps.index(max(steps))
+        steps[longest] = -(-steps[longest] // 2)
+    return _tile(shape, steps)
+
+
+def _tile(shape: Sequence[int], steps: Sequence[int]) -> Iterator[tuple[slice, ...]]:
     cuts = [
         [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(shape, reversed(steps), strict=True)
+        for size, step in zip(shape, steps, strict=True)
     ]
     return itertools.product(*cuts)
 
@@ -31,8 +44,8 @@ def build(cores: Cores) -> np.ndarray:
     if math.prod(cores.shape) <= SLAB_ENTRIES:
         return dense(cores)
     result = np.empty(cores.shape, cores.dtype)
-    for slab in slabs(cores.shape, SLAB_ENTRIES):
-        result[slab] = dense(cores.restrict(slab))
+    for block in _blocks(cores.shape, SLAB_ENTRIES):
+        result[block] = dense(cores.restrict(block))
     return result
 
 

@@ -7,15 +7,19 @@ import io
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._contraction.cores import Cores, Edge, edge_ranks
 from .._report import Report
-from . import evaluate, folding
+from . import algebra, evaluate, folding, parts, points
 from .labels import to_labelled
+
+if TYPE_CHECKING:
+    from .._kernels.entries import Packed
 
 
 class Network:
@@ -161,6 +165,47 @@ class Network:
         if copy is False:
             raise ValueError("a network cannot become an array without a copy")
         return np.asarray(self.to_numpy(), dtype=dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        """A part of the array, indexed as in NumPy, without building the rest."""
+        return parts.select(self._folded, key)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def entries(self, indices: ArrayLike) -> np.ndarray:
+        """The entries at `indices`, integers of shape (count, ndim) or (..., ndim)."""
+        return points.entries_at(self._folded, indices)
+
+    def packed(self) -> Packed:
+        """A copy of the network for `fasttn.entries`, which ``numba.njit`` code can take."""
+        return copy.deepcopy(points.pack(self._folded))
+
+    def norm(self) -> float:
+        """The Frobenius norm of the array, from the cores alone."""
+        return algebra.norm(self._folded)
+
+    def inner(self, other: Network | ArrayLike) -> float | complex:
+        """The sum of ``conj(self) * other``, as in np.vdot, without building the array.
+
+        `other` has the same shape: a network with any graph, or an array, read slab by slab.
+        """
+        if isinstance(other, Network):
+            return algebra.inner_with_network(self._folded, other._folded)
+        return algebra.inner_with_array(self._folded, other)
+
+    def sum(
+        self,
+        axis: int | Sequence[int] | None = None,
+        *,
+        dtype: DTypeLike | None = None,
+        out: np.ndarray | None = None,
+        keepdims: bool = False,
+    ) -> Any:
+        """The sum over some modes or all, as in np.sum, building only the result."""
+        modes = normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim, "axis")
+        total = algebra.sum_over(self._folded, modes)
+        return total.sum(modes, self.dtype if dtype is None else dtype, out, keepdims)
 
     def to_einsum(self) -> list[Any]:
         """The arguments ``[array, labels, ..., output labels]`` of np.einsum or opt_einsum.

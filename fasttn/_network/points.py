@@ -1,0 +1,127 @@
+"""Entries at scattered indices: the order in which to contract one row of each core."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._contraction.cores import Cores, Edge, edge_ranks
+
+if TYPE_CHECKING:
+    from .._kernels.entries import Packed
+
+# Each pair is merged into a new operand, numbered on from the cores.
+Path = list[tuple[int, int]]
+
+
+class PointPlan(NamedTuple):
+    """The `steps` and `positions` of `Packed`, and the multiplications that one entry takes."""
+
+    steps: np.ndarray
+    positions: np.ndarray
+    cost: int
+
+
+def check_bounds(rows: np.ndarray, mode: int, size: int) -> None:
+    if rows.size:
+        for row in int(rows.min()), int(rows.max()):
+            if not -size <= row < size:
+                raise IndexError(f"index {row} is out of bounds for axis {mode} with size {size}")
+
+
+def entries_at(cores: Cores, indices: ArrayLike) -> np.ndarray:
+    """The entries at `indices`, whose last axis runs over the modes."""
+    from .._kernels.entries import entries
+
+    points = np.asarray(indices)
+    if points.shape == (0,):
+        points = points.reshape(0, cores.order)
+    if points.shape[-1:] != (cores.order,):
+        raise IndexError(f"indices must have shape (count, {cores.order}), not {points.shape}")
+    if points.size and points.dtype.kind not in "iu":
+        raise IndexError(f"indices must be integers, not {points.dtype}")
+    for mode, size in enumerate(cores.shape):
+        check_bounds(points[..., mode], mode, size)
+    table = np.require(points.reshape(-1, cores.order), np.int64, ["C", "W", "A"])
+    return entries(pack(cores), table).reshape(points.shape[:-1])
+
+
+def pack(cores: Cores) -> Packed:
+    from .._kernels.entries import Packed
+
+    steps, positions, _ = plan_points(cores)
+    return Packed(cores.values, np.array(cores.shape, np.int64), cores.offsets, steps, positions)
+
+
+def plan_points(cores: Cores) -> PointPlan:
+    return _plan(cores.order, tuple(edge_ranks(cores.ranks).items()))
+
+
+@functools.lru_cache(maxsize=32)
+def _plan(order: int, edges: tuple[tuple[Edge, int], ...]) -> PointPlan:
+    ranks = dict(edges)
+    # Smallest-product-first suits trees and clusters; growing from one core suits lattices.
+    starts = [None, *range(order)]
+    _, path = min(_greedy_path(order, ranks, start) for start in starts)
+
+    bonds = [[edge for edge in ranks if mode in edge] for mode in range(order)]
+    steps, tables, used = [], [], 0
+    for left, right in path:
+        shared = [edge for edge in bonds[left] if edge in bonds[right]]
+        rows, columns = ([e for e in bonds[side] if e not in shared] for side in (left, right))
+        parts = (left, rows), (left, shared), (right, shared), (right, columns)
+        own = [_positions(bonds[side], chosen, ranks) for side, chosen in parts]
+        steps.append([left, right, len(own[0]), len(own[1]), len(own[3]), used])
+        tables += own
+        used += sum(map(len, own))
+        bonds.append(rows + columns)
+    return PointPlan(
+        np.array(steps, np.int64).reshape(-1, 6),
+        np.concatenate([np.empty(0, np.int64), *tables]).astype(np.uint64),
+        sum(math.prod(step[2:5]) for step in steps),
+    )
+
+
+def _greedy_path(order: int, ranks: dict[Edge, int], start: int | None) -> tuple[int, Path]:
+    """A path and its cost. Each merge shrinks the operands most, among those that hold `start`."""
+    links: dict[int, dict[int, int]] = {mode: {} for mode in range(order)}
+    for (first, second), rank in ranks.items():
+        links[first][second] = links[second][first] = rank
+    sizes = {mode: math.prod(own.values()) for mode, own in links.items()}
+
+    def growth(pair: tuple[int, int]) -> tuple[float, int]:
+        left, right = (sizes[side] for side in pair)
+        shared = links[pair[0]].get(pair[1], 1)
+        return left * right / shared**2 / (left + right), left * right // shared
+
+    path: Path = []
+    cost = 0
+    for merged in range(order, 2 * order - 1):
+        holders = [start] if start is not None and links[start] else list(links)
+        joined = [(left, right) for left in holders for right in links[left]]
+        pair = min(joined or itertools.combinations(links, 2), key=growth)
+        cost += growth(pair)[1]
+        path.append(pair)
+        links[merged] = {}
+        for side in pair:
+            for other, rank in links.pop(side).items():
+                if other not in pair:
+                    del links[other][side]
+                    links[merged][other] = links[other][merged] = links[other].get(merged, 1) * rank
+        sizes[merged] = math.prod(links[merged].values())
+        start = None if start is None else merged
+    return cost, path
+
+
+def _positions(layout: list[Edge], chosen: list[Edge], ranks: dict[Edge, int]) -> np.ndarray:
+    """Offsets, in a C-ordered operand with bonds `layout`, of each value of the `chosen` bonds."""
+    positions = np.zeros(1, np.int64)
+    for edge in chosen:
+        stride = math.prod(ranks[later] for later in layout[layout.index(edge) + 1 :])
+        positions = np.add.outer(positions, stride * np.arange(ranks[edge])).reshape(-1)
+    return positions
