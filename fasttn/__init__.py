@@ -23,11 +23,15 @@ _HOMES = {
     "Report": "_report",
     "Step": "_report",
     "entries": "_kernels.entries",
+    "from_quimb": "_adapters.quimb",
+    "from_tensorly": "_adapters.tensorly",
 }
 
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from ._adapters.quimb import from_quimb as from_quimb
+    from ._adapters.tensorly import from_tensorly as from_tensorly
     from ._errors import BoundNotMetError as BoundNotMetError
     from ._errors import CheckpointError as CheckpointError
     from ._errors import FasttnWarning as FasttnWarning

@@ -216,6 +216,46 @@ class Network:
         pairs = zip(*to_labelled(self._folded.astype(self.dtype)), strict=True)
         return [*(item for pair in pairs for item in pair), list(range(self.ndim))]
 
+    def to_quimb(self) -> Any:
+        """A quimb network with outer indices ``k0, k1, ...`` and tags ``I0, I1, ...``."""
+        from .._adapters.quimb import to_quimb
+
+        return to_quimb(self)
+
+    def to_tensorly(self, *, modes: Sequence[int] | None = None) -> Any:
+        """A tensorly ``TTTensor`` if the graph is a chain, or a ``TRTensor`` if it is a ring.
+
+        For one that runs through the modes in another order, give that order as `modes`: the
+        result is then the array transposed to it. Any other graph raises ValueError.
+        """
+        from .._adapters.tensorly import to_tensorly
+
+        return to_tensorly(self, modes)
+
+    def to_networkx(self) -> Any:
+        """A networkx graph: a node per mode, with "size" and any "name"; edges with "rank"."""
+        from .._adapters.networkx import to_networkx
+
+        return to_networkx(self)
+
+    def plot(self, *, original: Any = None, index: Any = None, figure: Any = None) -> Any:
+        """Draw the graph, the diagonals and the search's path, and return the matplotlib figure.
+
+        Parameters
+        ----------
+        original : the data; adds one image of it, the result and the residual. Only that is read.
+        index : integers and slices that narrow the choice of that image.
+        figure : an empty figure to draw in, such as ``plt.figure()`` for ``plt.show()``.
+        """
+        from .._plots.figure import make_figure
+
+        return make_figure(self, original=original, index=index, figure=figure)
+
+    def _repr_svg_(self) -> str:
+        from .._plots.svg import graph_svg
+
+        return graph_svg(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file at exactly `path`, whole or not at all. `fasttn.load` reads it."""
         from .storage import save

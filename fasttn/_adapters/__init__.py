@@ -1,0 +1,1 @@
+"""Conversions to and from other tools, each imported when it is used."""

@@ -1,0 +1,81 @@
+"""To and from tensorly's tensor trains and rings."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._contraction.cores import Edge
+from .._network.folding import is_integer
+from .._network.labels import from_labelled
+from .._network.network import Network
+from .._optional import require
+
+
+def to_tensorly(network: Network, modes: Sequence[int] | None) -> Any:
+    tensorly = require("tensorly", "tensorly", "to_tensorly")
+    order, ranks = network.ndim, network.ranks
+    modes = list(range(order) if modes is None else modes)
+    if not all(map(is_integer, modes)) or sorted(modes) != list(range(order)):
+        raise ValueError(f"modes must list each of 0 to {order - 1} once, not {modes}")
+    if not _lies_on_ring(ranks, modes):
+        walk = _walk(ranks, order)
+        if not _lies_on_ring(ranks, walk):
+            raise ValueError(f"the graph {ranks} is not a train or a ring in any order of modes")
+        raise ValueError(
+            f"the graph is not a train or a ring in the order {tuple(modes)}; pass "
+            f"modes={tuple(walk)} to get that of the array transposed to this order"
+        )
+
+    factors = []
+    cores = network._folded.tensors()
+    for place, mode in enumerate(modes):
+        # Two modes have one bond, which must not also close the ring.
+        before = [modes[place - 1]] if place > 0 or order > 2 else []
+        after = [modes[(place + 1) % order]] if place < order - 1 or order > 2 else []
+        axes = [*before, mode, *after]
+        core = np.moveaxis(cores[mode], axes, range(len(axes)))
+        shape = core.shape[0] if before else 1, network.shape[mode], -1
+        factors.append(tensorly.tensor(core.reshape(shape).copy()))
+    if factors[0].shape[0] == 1:
+        return tensorly.tt_tensor.TTTensor(factors)
+    return tensorly.tr_tensor.TRTensor(factors)
+
+
+def from_tensorly(tensor: Any) -> Network:
+    """The same array as a tensorly train or ring.
+
+    Parameters
+    ----------
+    tensor : a ``TTTensor``, a ``TRTensor``, or the list of its factors, each of shape
+        (rank before, mode size, rank after).
+    """
+    tensorly = require("tensorly", "tensorly", "from_tensorly")
+    kinds = tensorly.tt_tensor.TTTensor, tensorly.tr_tensor.TRTensor, list, tuple
+    if not isinstance(tensor, kinds):
+        raise TypeError(f"tensor must be a tensorly train or ring, not {type(tensor).__name__}")
+    factors = [np.asarray(tensorly.to_numpy(factor)) for factor in tensor]
+    shapes = [factor.shape for factor in factors]
+    if {len(shape) for shape in shapes} != {3} or any(
+        shapes[k - 1][2] != shape[0] for k, shape in enumerate(shapes)
+    ):
+        raise ValueError(f"factors of shapes {shapes} do not form a train or a ring")
+    order = len(factors)
+    if order == 1:
+        return Network([np.einsum("aia->i", factors[0])])
+    labels = [[order + k, k, order + (k + 1) % order] for k in range(order)]
+    return Network(from_labelled(factors, labels, range(order)).tensors())
+
+
+def _lies_on_ring(edges: Collection[Edge], modes: list[int]) -> bool:
+    return all(abs(modes.index(a) - modes.index(b)) in (1, len(modes) - 1) for a, b in edges)
+
+
+def _walk(edges: Collection[Edge], order: int) -> list[int]:
+    """The modes along each path of the graph in turn, starting from an end if it has one."""
+    neighbours = [{sum(edge) - mode for edge in edges if mode in edge} for mode in range(order)]
+    walk: list[int] = []
+    while remaining := set(range(order)).difference(walk):
+        onward = remaining & neighbours[walk[-1]] if walk else set()
+        walk.append(min(onward or remaining, key=lambda mode: (len(neighbours[mode]), mode)))
+    return walk

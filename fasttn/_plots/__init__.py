@@ -1,0 +1,1 @@
+"""Pictures of a network: SVG for notebooks, and matplotlib figures."""

@@ -1,0 +1,150 @@
+"""One image of the original, the network's version of it, and their difference."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from .._network.index import parse_index
+from .._network.network import Network
+from .layout import short_name
+from .panels import PLAIN_TEXT
+
+_MOST_PIXELS = 2048
+
+
+@dataclass
+class Comparison:
+    """Images of shape (rows, columns) or (rows, columns, 3), and where they are in the array."""
+
+    original: np.ndarray
+    result: np.ndarray
+    rows: list[range]
+    modes: list[int]
+
+
+def read_comparison(network: Network, original: Any, index: Any) -> Comparison:
+    """Read one image out of the part `index`, and nothing else of `original`."""
+    if not hasattr(original, "shape"):
+        original = np.asarray(original)
+    if tuple(original.shape) != network.shape:
+        raise ValueError(
+            f"original has shape {tuple(original.shape)}, but the network has {network.shape}"
+        )
+    selection = parse_index(() if index is None else index, network.shape)
+    if selection.broadcast:
+        raise ValueError("index must hold only integers and slices")
+    rows = [range(size)[selection.slices[mode]] for mode, size in enumerate(network.shape)]
+    modes = _image_modes([len(chosen) for chosen in rows])
+    for mode, chosen in enumerate(rows):
+        middle = len(chosen) // 2
+        stride = -(-len(chosen) // _MOST_PIXELS)
+        rows[mode] = chosen[::stride] if mode in modes else chosen[middle : middle + 1]
+
+    # Files are read forwards only.
+    box = tuple(slice(min(r), max(r) + 1, abs(r.step)) for r in rows)
+    flips = tuple(slice(None, None, 1 if r.step > 0 else -1) for r in rows)
+    seen = np.ma.asarray(original[box])
+    if seen.dtype.kind not in "biufc":
+        raise TypeError(f"original must hold numbers, not {seen.dtype}")
+    images = []
+    for part in seen, np.ma.asarray(network._evaluate(box)):
+        values = part.astype(complex if part.dtype.kind == "c" else float).filled(np.nan)
+        values = np.moveaxis(values[flips], modes, range(len(modes)))
+        images.append(
+            np.where(np.isfinite(values), values, np.nan).reshape(values.shape[: len(modes)])
+        )
+    return Comparison(images[0], images[1], rows, modes)
+
+
+def _image_modes(sizes: list[int]) -> list[int]:
+    """The two neighbouring modes that look most like an image, then a colour mode beside them."""
+    free = [mode for mode, size in enumerate(sizes) if size > 1]
+    if len(free) < 2 or not all(sizes):
+        raise ValueError(f"an image needs two modes longer than 1, but the shape is {tuple(sizes)}")
+    pairs = [sorted((sizes[a], sizes[b])) for a, b in itertools.pairwise(free)]
+    first = max(range(len(pairs)), key=lambda n: (pairs[n][0], -pairs[n][1]))
+    beside = free[first + 2 : first + 3] + free[:first][-1:]
+    colour = [mode for mode in beside if sizes[mode] == 3 < pairs[first][0]]
+    return free[first : first + 2] + colour[:1]
+
+
+def draw_comparison(panels: list[Any], network: Network, comparison: Comparison) -> None:
+    original, result = comparison.original, comparison.result
+    residual = original - result
+    error = _relative_error(original, residual)
+    is_complex = np.iscomplexobj(residual)
+    if is_complex:
+        original, result = np.abs(original), np.abs(result)
+    scaled_by = result if np.isnan(original).all() else original
+    low, high = np.nanmin(scaled_by), np.nanmax(scaled_by)
+
+    suffix = " (magnitude)" if is_complex else ""
+    for axes, image, title in zip(panels, (original, result), ("Original", "Result"), strict=False):
+        if image.ndim == 3:
+            colours = np.clip((image - low) / (high - low or 1), 0, 1)
+            image = np.where(np.isnan(colours).any(axis=2, keepdims=True), 0.8, colours)
+        _show(axes, network, comparison, image, title + suffix, "viridis", (low, high))
+
+    is_signed = residual.ndim == 2 and not is_complex
+    if not is_signed:
+        residual = np.abs(residual).reshape(*residual.shape[:2], -1).max(axis=2)
+    peak = np.nanmax(np.abs(residual), initial=0) or 1
+    limits, colour_map = ((-peak, peak), "RdBu_r") if is_signed else ((0, peak), "magma")
+    title = "Residual" if error is None else f"Residual (error {error:.3g} in this image)"
+    _show(panels[2], network, comparison, residual, title, colour_map, limits)
+
+
+def describe(network: Network, comparison: Comparison) -> str:
+    """The image's index, such as ``[:, :, :, 4]``."""
+    parts = []
+    for size, rows in zip(network.shape, comparison.rows, strict=True):
+        stop, step = rows.stop if rows.stop >= 0 else "", f":{rows.step}" * (rows.step != 1)
+        whole = ":" if rows == range(size) else f"{rows.start}:{stop}{step}"
+        parts.append(str(rows[0]) if len(rows) == 1 else whole)
+    return f"[{', '.join(parts)}]"
+
+
+def _relative_error(original: np.ndarray, residual: np.ndarray) -> float | None:
+    peak = np.nanmax(np.abs(original), initial=0)
+    if not peak:
+        return None
+    lost, whole = (np.nansum(np.abs(image / peak) ** 2) for image in (residual, original))
+    return float(np.sqrt(lost / whole))
+
+
+def _show(
+    axes: Any,
+    network: Network,
+    comparison: Comparison,
+    image: np.ndarray,
+    title: str,
+    colour_map: str,
+    limits: tuple[float, float],
+) -> None:
+    down, across = (comparison.rows[mode] for mode in comparison.modes[:2])
+    left, right, top, bottom = (
+        edge for r in (across, down) for edge in (r[0] - r.step / 2, r[-1] + r.step / 2)
+    )
+    drawn = axes.imshow(
+        image,
+        cmap=colormaps[colour_map].with_extremes(bad="0.8"),
+        vmin=limits[0],
+        vmax=limits[1],
+        origin="upper",
+        extent=(left, right, bottom, top),
+        aspect="equal" if 1 / 3 <= abs((right - left) / (bottom - top)) <= 3 else "auto",
+    )
+    axes.set_title(title, size=11, pad=14)
+    axes.tick_params(labelsize=8)
+    for axis, mode in zip((axes.yaxis, axes.xaxis), comparison.modes, strict=False):
+        name = short_name(network.axis_names[mode]) if network.axis_names else f"mode {mode}"
+        axis.set_label_text(name, size=9, **PLAIN_TEXT)
+        axis.get_major_locator().set_params(integer=True, nbins=4)
+    if image.ndim == 2:
+        bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+        bar.ax.tick_params(labelsize=8)
+        bar.formatter.set_powerlimits((-3, 4))
+        bar.ax.yaxis.get_offset_text().set_size(8)

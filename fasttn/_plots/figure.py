@@ -1,0 +1,77 @@
+"""A network's panels, put together in one figure."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from .._atomic import atomic_path
+from .._network.network import Network
+from .._optional import require
+from .layout import lay_out, summary
+
+# In inches. Panels have fixed places, since the graph's text is scaled to the room that it gets.
+_PANEL_WIDTH, _ROW_HEIGHT, _HEADING = 3.9, 3.7, 0.45
+
+
+def make_figure(
+    network: Network, *, original: Any = None, index: Any = None, figure: Any = None
+) -> Any:
+    require("matplotlib", "plot", "plotting")
+    from . import comparison, panels
+    from .notebook import NotebookFigure
+
+    if original is None and index is not None:
+        raise ValueError("index chooses an image of original, so original must be given too")
+    images = None if original is None else comparison.read_comparison(network, original, index)
+
+    layout = lay_out(network)
+    extent = (layout.high - layout.low) / 72
+    graph_width = max(_PANEL_WIDTH, 0.75 * extent.real)
+    top_height = max(_ROW_HEIGHT, 0.75 * extent.imag)
+    charts = bool(network.ranks) + (network.report is not None)
+    used = graph_width + charts * _PANEL_WIDTH
+    width = max(used, 3 * _PANEL_WIDTH if images else 5.5)
+    base = _ROW_HEIGHT + _HEADING if images else 0
+    height = base + top_height + _HEADING
+
+    figure = NotebookFigure() if figure is None else figure
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("none")
+
+    def add_axes(left: float, bottom: float, wide: float, high: float) -> Any:
+        return figure.add_axes((left / width, bottom / height, wide / width, high / height))
+
+    def add_heading(text: str, top: float) -> None:
+        place = 0.5, (top - 0.6 * _HEADING) / height
+        figure.text(*place, text, ha="center", va="center", size=12, **panels.PLAIN_TEXT)
+
+    def add_chart(number: int) -> Any:
+        start = left + graph_width + number * _PANEL_WIDTH
+        bottom = base + (top_height - _ROW_HEIGHT) / 2
+        return add_axes(start + 0.8, bottom + 0.55, _PANEL_WIDTH - 1.05, _ROW_HEIGHT - 0.95)
+
+    left = (width - used) / 2
+    add_heading(summary(network), height)
+    panels.draw_graph(add_axes(left + 0.1, base + 0.1, graph_width - 0.1, top_height - 0.2), layout)
+    if network.ranks:
+        panels.draw_diagonals(add_chart(0), network)
+    if network.report is not None:
+        panels.draw_path(add_chart(charts - 1), network, network.report)
+    if images:
+        add_heading(f"The image at {comparison.describe(network, images)}", base)
+        third = width / 3
+        row = [add_axes(n * third + 0.65, 0.55, third - 1.35, _ROW_HEIGHT - 1.0) for n in range(3)]
+        comparison.draw_comparison(row, network, images)
+    return figure
+
+
+def save_figure(
+    network: Network, path: str | os.PathLike[str], *, original: Any = None, index: Any = None
+) -> None:
+    """Write the figure in the format that the suffix names; PNG if there is none."""
+    figure = make_figure(network, original=original, index=index)
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"a figure cannot be written as .{kind}; use .png, .pdf or .svg")
+    with atomic_path(path) as partial:
+        figure.savefig(partial, format=kind, dpi=130)

@@ -1,0 +1,197 @@
+"""Where each part of a network's graph goes, in points with y upwards, for any canvas."""
+
+import itertools
+import math
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._contraction.cores import Edge
+from .._network.network import Network
+
+INK, GREY, NODE_RADIUS, FONT_SIZE = "#22303c", "#9aa5b1", 11.0, 11.0
+
+_COLOURS = "#0072b2 #d55e00 #009e73 #b8569a #d99500 #3fa3d9 #6f4fb0 #8c564b #7f8f1a #d1304f".split()
+_LEG = 13.0
+_LONGEST_NAME = 20
+_MOST_LEVEL_LABELS = 12
+
+
+@dataclass
+class Bond:
+    """A quadratic curve through `points`, with its rank written at `label`."""
+
+    edge: Edge
+    rank: int
+    points: tuple[complex, complex, complex]
+    label: complex
+    colour: str
+    width: float
+
+
+@dataclass
+class Node:
+    """A core, its open leg out to `tip`, and `lines` of text centred on `label`."""
+
+    mode: int
+    center: complex
+    tip: complex
+    lines: list[str]
+    label: complex
+    degrees: float
+    corners: list[complex]
+
+
+@dataclass
+class Layout:
+    """Positions are complex numbers; `low` and `high` are corners of the whole."""
+
+    nodes: list[Node]
+    bonds: list[Bond]
+    low: complex
+    high: complex
+
+
+def lay_out(network: Network) -> Layout:
+    """Cores on a circle, in an order with few crossings."""
+    order, ranks = network.ndim, network.ranks
+    radius = max(22.0 * min(order, 4), 7.5 * order, 16 * math.sqrt(len(ranks)) + 35 * (order > 4))
+    first = math.pi / 2 + (math.pi / order if order % 2 == 0 else 0)
+    angles = {
+        mode: first - 2 * math.pi * place / order
+        for place, mode in enumerate(circular_order(ranks, order))
+    }
+    nodes = [_node(network, mode, radius, angles[mode]) for mode in range(order)]
+    spots = np.array([spot for node in nodes for spot in node.corners])
+    low = complex(spots.real.min(), spots.imag.min()) - (4 + 4j)
+    high = complex(spots.real.max(), spots.imag.max()) + (4 + 4j)
+    return Layout(nodes, _bonds(ranks, [node.center for node in nodes]), low, high)
+
+
+def edge_colours(ranks: dict[Edge, int]) -> dict[Edge, str]:
+    """A colour of its own for each of the widest bonds, and grey for the rest."""
+    widest = sorted(sorted(ranks, key=lambda edge: -ranks[edge])[: len(_COLOURS)])
+    return dict.fromkeys(ranks, GREY) | dict(zip(widest, _COLOURS, strict=False))
+
+
+def summary(network: Network) -> str:
+    share = 100 * network.compression_ratio
+    percent = f"{share:.3g}" if share < 999 else f"{share:,.0f}"
+    text = f"{network.n_parameters:,} numbers, {percent}% of the array"
+    if network.report is not None:
+        text += f", error {network.report.error:.3g}"
+        text += ", optimal size" if network.report.optimal else ""
+    return text
+
+
+def short_name(name: str) -> str:
+    """One printable line, cut in the middle since names often differ only at their end."""
+    line = "".join(letter if letter.isprintable() else " " for letter in name)
+    return line if len(line) <= _LONGEST_NAME else f"{line[: _LONGEST_NAME - 7]}…{line[-6:]}"
+
+
+def circular_order(edges: Collection[Edge], order: int) -> list[int]:
+    """The modes' own order, unless another has fewer crossings or shorter edges."""
+    if not edges:
+        return list(range(order))
+    ends = np.array(list(edges))
+
+    def clutter(modes: list[int]) -> tuple[int, int]:
+        low, high = np.sort(np.argsort(modes)[ends], axis=1).T
+        crossings = (low[:, None] < low) & (low < high[:, None]) & (high[:, None] < high)
+        return int(crossings.sum()), int(np.minimum(high - low, order - high + low).sum())
+
+    best = min(list(range(order)), _depth_first(edges, order), key=clutter)
+    least, before = clutter(best), None
+    while least != before:
+        before = least
+        for i, j in itertools.combinations(range(1, order + 1), 2):
+            part = best[i:j]
+            for changed in part[::-1], part[1:] + part[:1], part[-1:] + part[:-1]:
+                trial = best[:i] + changed + best[j:]
+                if (score := clutter(trial)) < least:
+                    best, least = trial, score
+                    break
+    return best
+
+
+def _depth_first(edges: Collection[Edge], order: int) -> list[int]:
+    seen, stack = [], list(reversed(range(order)))
+    while stack:
+        if (mode := stack.pop()) not in seen:
+            seen.append(mode)
+            stack += sorted((sum(edge) - mode for edge in edges if mode in edge), reverse=True)
+    return seen
+
+
+def _node(network: Network, mode: int, radius: float, angle: float) -> Node:
+    outward = complex(math.cos(angle), math.sin(angle))
+    center, tip = radius * outward, (radius + NODE_RADIUS + _LEG) * outward
+    lines = [f"{network.shape[mode]:,}"]
+    if network.axis_names:
+        lines.insert(0, short_name(network.axis_names[mode]))
+    is_radial = network.ndim > _MOST_LEVEL_LABELS and len(lines) > 1
+    if is_radial:
+        lines = [f"{lines[0]} ({lines[1]})"]
+    half = complex(max(map(_text_width, lines)), 1.2 * FONT_SIZE * len(lines)) / 2
+    if is_radial:
+        turn = outward if outward.real > -1e-9 else -outward
+        label = tip + (4 + half.real) * outward
+    else:
+        turn = 1 + 0j
+        side = 0 if abs(outward.real) < 0.1 else math.copysign(1, outward.real)
+        label = tip + 4 * outward + complex(side * half.real, outward.imag * half.imag)
+    corners = [label + turn * c for c in (half, -half, half.conjugate(), -half.conjugate())]
+    corners += [center + NODE_RADIUS * (1 + 1j), center - NODE_RADIUS * (1 + 1j)]
+    degrees = math.degrees(math.atan2(turn.imag, turn.real))
+    return Node(mode, center, tip, lines, label, degrees, corners)
+
+
+def _text_width(text: str) -> float:
+    """An estimate, since the font is the viewer's."""
+
+    def ems(letter: str) -> float:
+        if letter in "mwMW@%…" or unicodedata.east_asian_width(letter) in "WF":
+            return 1.0
+        return 0.36 if letter in " ,.()fijlrtI/\\" else 0.72 if letter.isupper() else 0.63
+
+    return FONT_SIZE * sum(map(ems, text))
+
+
+def _bonds(ranks: dict[Edge, int], centers: list[complex]) -> list[Bond]:
+    if not ranks:
+        return []
+    curves = {edge: _curve(edge, centers) for edge in ranks}
+    along = np.linspace(0, 1, 81)
+    traces = np.array(
+        [
+            (1 - along) ** 2 * a + 2 * along * (1 - along) * b + along**2 * c
+            for a, b, c in curves.values()
+        ]
+    )
+    colours, taken, bonds = edge_colours(ranks), list(centers), []
+    heaviest = 4.0 if len(ranks) <= 30 else 1.5
+    for number, (edge, rank) in enumerate(ranks.items()):
+        # A rank goes near the middle, but clear of other text and of crossing bonds.
+        spots, others = traces[number], np.delete(traces, number, axis=0).reshape(-1)
+        from_text = np.abs(spots[:, None] - np.array(taken)).min(axis=1)
+        from_bonds = np.abs(spots[:, None] - others).min(axis=1, initial=14)
+        score = 3 * np.minimum(from_text, 22) + from_bonds - 6 * np.abs(along - 0.5)
+        taken.append(complex(spots[score.argmax()]))
+        width = min(0.6 + 0.7 * math.log2(rank), heaviest)
+        bonds.append(Bond(edge, rank, curves[edge], taken[-1], colours[edge], width))
+    return bonds
+
+
+def _curve(edge: Edge, centers: list[complex]) -> tuple[complex, complex, complex]:
+    """A straight bond, unless it must bend inwards to clear a core between its ends."""
+    start, end = (centers[mode] for mode in edge)
+    middle = (start + end) / 2
+    clearance = abs(start) - abs(middle)
+    if len(centers) > 6 and abs(start - end) > 1.01 * min(
+        abs(start - c) for c in centers if c != start
+    ):
+        middle *= 1 - max(0, 5 * NODE_RADIUS - clearance) * 1.2 / abs(start)
+    return start, middle, end
