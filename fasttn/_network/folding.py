@@ -107,7 +107,11 @@ def _finite_numbers(values: ArrayLike, name: str) -> np.ndarray:
 
 def fold(cores: Cores, diagonals: Mapping[Edge, np.ndarray]) -> Cores:
     """Multiply the root of each diagonal into both its cores, and its sign into the lower."""
-    return _scale_bonds(cores, diagonals, np.multiply)
+    with np.errstate(over="ignore", invalid="ignore"):
+        folded = _scale_bonds(cores, diagonals, np.multiply)
+    if not np.isfinite(folded.values).all():
+        raise ValueError(f"the cores times the diagonals overflow {cores.dtype}")
+    return folded
 
 
 def unfold(cores: Cores, diagonals: Mapping[Edge, np.ndarray]) -> Cores:

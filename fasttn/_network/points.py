@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._contraction.cores import Cores, Edge, edge_ranks
+from .._errors import MemoryLimitError
 
 if TYPE_CHECKING:
     from .._kernels.entries import Packed
 
 # Each pair is merged into a new operand, numbered on from the cores.
 Path = list[tuple[int, int]]
+
+_LARGEST_OPERAND = 2**31
 
 
 class PointPlan(NamedTuple):
@@ -67,7 +70,11 @@ def _plan(order: int, edges: tuple[tuple[Edge, int], ...]) -> PointPlan:
     ranks = dict(edges)
     # Smallest-product-first suits trees and clusters; growing from one core suits lattices.
     starts = [None, *range(order)]
-    _, path = min(_greedy_path(order, ranks, start) for start in starts)
+    cost, largest, path = min(_greedy_path(order, ranks, start) for start in starts)
+    if largest > _LARGEST_OPERAND:
+        raise MemoryLimitError(
+            f"the graph is too tightly knit: one entry needs room for {largest:,} numbers"
+        )
 
     bonds = [[edge for edge in ranks if mode in edge] for mode in range(order)]
     steps, tables, used = [], [], 0
@@ -83,12 +90,15 @@ def _plan(order: int, edges: tuple[tuple[Edge, int], ...]) -> PointPlan:
     return PointPlan(
         np.array(steps, np.int64).reshape(-1, 6),
         np.concatenate([np.empty(0, np.int64), *tables]).astype(np.uint64),
-        sum(math.prod(step[2:5]) for step in steps),
+        cost,
     )
 
 
-def _greedy_path(order: int, ranks: dict[Edge, int], start: int | None) -> tuple[int, Path]:
-    """A path and its cost. Each merge shrinks the operands most, among those that hold `start`."""
+def _greedy_path(order: int, ranks: dict[Edge, int], start: int | None) -> tuple[int, int, Path]:
+    """The cost, largest operand and merges of a path that always shrinks the operands most.
+
+    With `start`, each merge involves the operand that has grown from that core.
+    """
     links: dict[int, dict[int, int]] = {mode: {} for mode in range(order)}
     for (first, second), rank in ranks.items():
         links[first][second] = links[second][first] = rank
@@ -115,7 +125,7 @@ def _greedy_path(order: int, ranks: dict[Edge, int], start: int | None) -> tuple
                     links[merged][other] = links[other][merged] = links[other].get(merged, 1) * rank
         sizes[merged] = math.prod(links[merged].values())
         start = None if start is None else merged
-    return cost, path
+    return cost, max(sizes.values()), path
 
 
 def _positions(layout: list[Edge], chosen: list[Edge], ranks: dict[Edge, int]) -> np.ndarray:

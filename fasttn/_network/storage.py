@@ -156,6 +156,6 @@ def _record(kind: type, stored: dict[str, Any]) -> Any:
     for field in dataclasses.fields(kind):
         if field.name in stored:
             value = known[field.name] = stored[field.name]
-            if field.name != "history" and not isinstance(value, field.type | int):
+            if field.name != "history" and not isinstance(value, field.type | int | float):
                 raise ValueError(f"its report has {value!r} for {field.name}")
     return kind(**known)

@@ -13,9 +13,10 @@ from .._network.network import Network
 
 INK, GREY, NODE_RADIUS, FONT_SIZE = "#22303c", "#9aa5b1", 11.0, 11.0
 
-_COLOURS = "#0072b2 #d55e00 #009e73 #b8569a #d99500 #3fa3d9 #6f4fb0 #8c564b #7f8f1a #d1304f".split()
+_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#b8569a", "#d99500"]
+_COLOURS += ["#3fa3d9", "#6f4fb0", "#8c564b", "#7f8f1a", "#d1304f"]
 _LEG = 13.0
-_LONGEST_NAME = 20
+_LONGEST_NAME = 24
 _MOST_LEVEL_LABELS = 12
 
 
@@ -57,7 +58,7 @@ class Layout:
 def lay_out(network: Network) -> Layout:
     """Cores on a circle, in an order with few crossings."""
     order, ranks = network.ndim, network.ranks
-    radius = max(22.0 * min(order, 4), 7.5 * order, 16 * math.sqrt(len(ranks)) + 35 * (order > 4))
+    radius = max(22.0 * min(order, 4), 10.0 * order, 25 * math.sqrt(len(ranks)))
     first = math.pi / 2 + (math.pi / order if order % 2 == 0 else 0)
     angles = {
         mode: first - 2 * math.pi * place / order
@@ -118,7 +119,8 @@ def circular_order(edges: Collection[Edge], order: int) -> list[int]:
 
 
 def _depth_first(edges: Collection[Edge], order: int) -> list[int]:
-    seen, stack = [], list(reversed(range(order)))
+    seen: list[int] = []
+    stack = list(reversed(range(order)))
     while stack:
         if (mode := stack.pop()) not in seen:
             seen.append(mode)
@@ -190,8 +192,7 @@ def _curve(edge: Edge, centers: list[complex]) -> tuple[complex, complex, comple
     start, end = (centers[mode] for mode in edge)
     middle = (start + end) / 2
     clearance = abs(start) - abs(middle)
-    if len(centers) > 6 and abs(start - end) > 1.01 * min(
-        abs(start - c) for c in centers if c != start
-    ):
+    side = 2 * abs(start) * math.sin(math.pi / len(centers))
+    if len(centers) > 6 and abs(start - end) > 1.01 * side:
         middle *= 1 - max(0, 5 * NODE_RADIUS - clearance) * 1.2 / abs(start)
     return start, middle, end

@@ -13,7 +13,9 @@ from .layout import FONT_SIZE, GREY, INK, NODE_RADIUS, Layout, edge_colours
 # Users' names must never be read as TeX.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
+# Where an error of zero goes on a log scale.
 _SMALLEST_ERROR = 1e-17
+_MARKS_PER_DECADE = (1.1, [1, 2, 3, 5]), (1.7, [1, 2, 5]), (2.5, [1, 3]), (math.inf, [1])
 
 
 def draw_graph(axes: Any, layout: Layout) -> None:
@@ -46,7 +48,7 @@ def draw_graph(axes: Any, layout: Layout) -> None:
 def draw_diagonals(axes: Any, network: Network) -> None:
     colours, least = edge_colours(network.ranks), 1.0
     for (first, second), diagonal in network.diagonals.items():
-        sizes = np.abs(diagonal, dtype=np.float64)
+        sizes = np.sort(np.abs(diagonal, dtype=np.float64))[::-1]
         shares = np.where(sizes > 0, sizes / (sizes.max() or 1), np.nan)
         least = float(np.nanmin(shares, initial=least))
         colour = colours[first, second]
@@ -61,7 +63,7 @@ def draw_diagonals(axes: Any, network: Network) -> None:
         )
     _log_axis(axes, "y", least, 1)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    _finish(axes, "Diagonals", "index in the bond", "share of the largest entry")
+    _finish(axes, "Diagonals", "entry, largest first", "share of the largest")
     columns = 1 + (len(colours) > 5)
     axes.legend(title="bond", fontsize=8, title_fontsize=8, ncols=columns, columnspacing=1)
 
@@ -86,6 +88,8 @@ def draw_path(axes: Any, network: Network, report: Report) -> None:
         places.append(report.floor)
         axes.axvline(report.floor, color="#009e73", ls=":", lw=1.6, label=f"floor {report.floor:,}")
     _log_axis(axes, "y", min(errors), max(errors))
+    if max(errors) == _SMALLEST_ERROR:
+        axes.set_yticks([_SMALLEST_ERROR], ["0"])
     if by_size:
         _log_axis(axes, "x", min(places), max(places))
     else:
@@ -105,7 +109,7 @@ def _log_axis(axes: Any, name: str, low: float, high: float) -> None:
     if decades < 0.7:
         axis.set_major_locator(ticker.MaxNLocator(4, integer=name == "x", steps=[1, 2, 5, 10]))
     else:
-        subs = (1, 2, 5) if decades < 1.7 else (1, 3) if decades < 2.5 else (1,)
+        subs = next(marks for most, marks in _MARKS_PER_DECADE if decades < most)
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=6 if name == "x" else 8))
     axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if value >= 100 else f"{value:.3g}")
     axis.set_minor_locator(ticker.NullLocator())
