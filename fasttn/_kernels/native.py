@@ -1,0 +1,107 @@
+"""Raw memory, Fortran calls and atomic counters for kernels.
+
+Working on addresses lets one compiled interpreter serve all four dtypes and call BLAS on parts
+of a buffer without copies.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+@intrinsic
+def pointer(context: Any, address: Any, dtype: Any) -> Any:
+    """An address as a pointer to `dtype`, indexed without checks."""
+    result = types.CPointer(dtype.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(result))
+
+    return result(types.int64, dtype), generate
+
+
+@intrinsic
+def address_of(context: Any, array: Any) -> Any:
+    """Where an array starts, or a pointer points. The caller must keep the array alive."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = arguments[0]
+        if isinstance(array, types.Array):
+            data = context.make_array(array)(context, builder, data).data
+        return builder.ptrtoint(data, ir.IntType(64))
+
+    return types.int64(array), generate
+
+
+@intrinsic(prefer_literal=True)
+def stack_integers(context: Any, count: Any) -> Any:
+    """A pointer to `count` integers that live until the calling kernel returns."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.IntType(64), size=count.literal_value)
+
+    return types.CPointer(types.int64)(count), generate
+
+
+@intrinsic
+def fortran(context: Any, routine: Any, values: Any) -> Any:
+    """Call the routine at an address on a tuple of pointers, integers and uint8 characters.
+
+    Integers and characters go by reference. Returns the last argument, where LAPACK leaves `info`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        references = []
+        for kind, value in zip(values, cgutils.unpack_tuple(builder, arguments[1]), strict=True):
+            if isinstance(kind, types.Integer):
+                narrow = types.uint8 if kind == types.uint8 else types.int32
+                value = cgutils.alloca_once_value(
+                    builder, context.cast(builder, value, kind, narrow)
+                )
+            references.append(value)
+        callee = ir.FunctionType(ir.VoidType(), [reference.type for reference in references])
+        builder.call(builder.inttoptr(arguments[0], callee.as_pointer()), references)
+        if references and isinstance(values[-1], types.Integer):
+            return builder.sext(builder.load(references[-1]), ir.IntType(64))
+        return ir.Constant(ir.IntType(64), 0)
+
+    return types.int64(types.int64, values), generate
+
+
+@intrinsic
+def atomic_add(context: Any, address: Any, amount: Any) -> Any:
+    """Add to the int64 at an address, as one step for all threads; returns its earlier value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter = builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+        return builder.atomic_rmw("add", counter, arguments[1], "seq_cst")
+
+    return types.int64(types.int64, types.int64), generate
+
+
+@intrinsic
+def atomic_load(context: Any, address: Any) -> Any:
+    """The int64 at an address, with all that its writer wrote before it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter = builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+        return builder.load_atomic(counter, "acquire", 8)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def atomic_claim(context: Any, address: Any, expected: Any) -> Any:
+    """Lower the int64 at an address by one if it still is `expected`; returns whether it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter = builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+        lowered = builder.sub(arguments[1], ir.Constant(ir.IntType(64), 1))
+        return builder.extract_value(builder.cmpxchg(counter, arguments[1], lowered, "seq_cst"), 1)
+
+    return types.boolean(types.int64, types.int64), generate

@@ -1,0 +1,79 @@
+"""Slow, obvious twins of the kernels, on cores in the paper's layout."""
+
+import itertools
+
+import numpy as np
+
+from fasttn._contraction.cores import Cores, rank_matrix
+
+
+def random_values(rng, shape, dtype=np.float64):
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.standard_normal(shape)
+    return values.astype(dtype)
+
+
+def random_ranks(rng, order, largest=3, density=0.6):
+    pairs = itertools.combinations(range(order), 2)
+    return {pair: int(rng.integers(2, largest + 1)) for pair in pairs if rng.random() < density}
+
+
+def random_cores(rng, shape, ranks, dtype=np.float64):
+    matrix = rank_matrix(len(shape), ranks)
+    widths = matrix.prod(axis=1)
+    matrices = [random_values(rng, pair, dtype) for pair in zip(shape, widths, strict=True)]
+    return Cores.from_matrices(matrices, matrix)
+
+
+def _contract(cores, modes, output):
+    """Contract the cores of `modes` one after another, down to the labels in `output`."""
+    result, labels = np.ones(()), []
+    for k in modes:
+        own = [(min(j, k), max(j, k)) for j in range(cores.order)]
+        own = [label for label in own if _size(cores, label) > 1]
+        shared = [label for label in labels if label in own]
+        axes = [labels.index(label) for label in shared], [own.index(label) for label in shared]
+        result = np.tensordot(result, cores.tensors()[k].squeeze(), axes)
+        labels = [label for label in labels + own if label not in shared]
+    return result.transpose([labels.index(label) for label in output if label in labels])
+
+
+def _size(cores, label):
+    return cores.shape[label[0]] if label[0] == label[1] else cores.ranks[label]
+
+
+def dense(cores):
+    modes = range(cores.order)
+    return _contract(cores, modes, [(k, k) for k in modes]).reshape(cores.shape)
+
+
+def others(cores, mode):
+    rest = [j for j in range(cores.order) if j != mode]
+    output = [(min(j, mode), max(j, mode)) for j in rest] + [(j, j) for j in rest]
+    return _contract(cores, rest, output).reshape(cores.ranks[mode].prod(), -1)
+
+
+def unfold(x, mode):
+    return np.moveaxis(x, mode, 0).reshape(x.shape[mode], -1)
+
+
+def gram(cores, mode):
+    matrix = others(cores, mode)
+    return matrix @ matrix.conj().T
+
+
+def project(x, cores, mode):
+    return unfold(x, mode) @ others(cores, mode).conj().T
+
+
+def als_sweep(x, cores, ridge):
+    for mode in range(cores.order):
+        matrix = gram(cores, mode)
+        matrix = matrix + ridge * np.mean(np.diag(matrix).real) * np.eye(len(matrix))
+        cores = cores.with_matrix(mode, np.linalg.solve(matrix.T, project(x, cores, mode).T).T)
+    return cores
+
+
+def relative_error(x, fit):
+    return np.linalg.norm((x - fit).ravel()) / np.linalg.norm(x.ravel())
