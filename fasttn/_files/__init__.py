@@ -1,0 +1,1 @@
+"""Arrays in users' files: found by content, read in parts, and written slab by slab."""

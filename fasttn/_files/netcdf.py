@@ -1,0 +1,93 @@
+"""The reader of NetCDF 3 and 4."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from .conventions import decode, described_by
+from .lazy import LazyArray, LibraryArray, damage_reported, is_numeric
+from .variables import Request, Variable, axis_names_from
+
+_KIND = "a NetCDF file"
+
+
+def netcdf_variables(request: Request) -> list[Variable]:
+    netcdf = require("netCDF4", "netcdf", "reading NetCDF")
+    with damage_reported(request.path, _KIND):
+        # The library would take some relative names for addresses on a network.
+        file = netcdf.Dataset(os.path.realpath(request.path), auto_complex=True)
+        request.resources.enter_context(file)
+        file.set_auto_maskandscale(False)
+        found = dict(_walk(file))
+        described = described_by(_attributes(item) for item in (file, *found.values()))
+        return [
+            Variable(
+                name,
+                variable.shape,
+                functools.partial(_open, request, file, variable, netcdf.default_fillvals),
+                axis_names_from(variable.dimensions, variable.ndim),
+                variable.name in described or variable.dimensions == (variable.name,),
+            )
+            for name, variable in found.items()
+            if is_numeric(variable.dtype) and not isinstance(variable.datatype, netcdf.VLType)
+        ]
+
+
+def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, variable in group.variables.items():
+        yield prefix + name, variable
+    for name, child in group.groups.items():
+        yield from _walk(child, f"{prefix}{name}/")
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    return {name: item.getncattr(name) for name in item.ncattrs()}
+
+
+def _open(request: Request, file: Any, variable: Any, default_fills: dict[str, Any]) -> LazyArray:
+    held = os.path.getsize(request.path)
+    if file.data_model.startswith("NETCDF3"):
+        # The library gives zeros, and no error, for what lies past the end of such a file.
+        request.check_held(_least_classic_size(file), held)
+    else:
+        request.check_written(_nbytes(variable), [held])
+    chunks = variable.chunking()
+    chunks = chunks[: variable.ndim] if isinstance(chunks, list) else None
+    stored = LibraryArray(variable, chunks, request.path, _KIND)
+
+    attributes = _attributes(variable)
+    # Entries that were never written hold a default fill. In bytes and in uint16 that value is
+    # far more likely to be a bright pixel.
+    code = stored.dtype.str[1:]
+    if code not in ("i1", "u1", "u2") and code in default_fills and "_Unsigned" not in attributes:
+        attributes.setdefault("_FillValue", np.array(default_fills[code], code))
+    return decode(stored, attributes, request.path)
+
+
+def _nbytes(variable: Any) -> int:
+    return math.prod(variable.shape) * variable.dtype.itemsize
+
+
+def _least_classic_size(file: Any) -> int:
+    """The length of a NetCDF 3 file, short only by its spare room, padding and 64-bit counts."""
+
+    def padded(length: int) -> int:
+        return -(-length // 4) * 4
+
+    def attribute_bytes(item: Any) -> int:
+        return 8 + sum(
+            12 + padded(len(name)) + padded(len(v) if isinstance(v, str | bytes) else v.nbytes)
+            for name, v in _attributes(item).items()
+        )
+
+    offset_bytes = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+    total = 24 + attribute_bytes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
+    for name, variable in file.variables.items():
+        total += 16 + padded(len(name)) + 4 * variable.ndim + offset_bytes
+        total += attribute_bytes(variable) + _nbytes(variable)
+    return total

@@ -1,0 +1,144 @@
+"""Opening the array in a file or folder, whose format is told from its content."""
+
+import contextlib
+import errno
+import os
+import stat
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import FileFormatError
+from .._limits import check_shape
+from . import hdf5, matlab, netcdf, numpy_files, pictures, zarr_stores
+from .lazy import Array, damage_reported
+from .variables import Request, Variable, choose
+
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_STARTS = {
+    b"\x93NUMPY": ".npy",
+    b"PK\x03\x04": "zip",
+    b"PK\x05\x06": "zip",
+    b"CDF\x01": "NetCDF",
+    b"CDF\x02": "NetCDF",
+    b"CDF\x05": "NetCDF",
+}
+_MATLAB_VERSIONS = {
+    b"\x00\x01IM": "MATLAB v5",
+    b"\x01\x00MI": "MATLAB v5",
+    b"\x00\x02IM": "MATLAB v7.3",
+    b"\x02\x00MI": "MATLAB v7.3",
+}
+_READERS = {
+    ".npy": numpy_files.npy_variables,
+    "HDF5": hdf5.hdf5_variables,
+    "MATLAB v5": matlab.v5_variables,
+    "MATLAB v7.3": matlab.v73_variables,
+    "NetCDF": netcdf.netcdf_variables,
+    "Zarr": zarr_stores.zarr_variables,
+}
+
+
+@dataclass(frozen=True)
+class RawLayout:
+    """What a raw binary file does not say about itself. One size may be -1."""
+
+    shape: Sequence[int]
+    dtype: np.dtype
+    order: str = "C"
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array, lazy wherever its format allows, with the names that its file gives it."""
+
+    array: Array
+    name: str | None = None
+    axis_names: tuple[str, ...] | None = None
+
+
+@contextlib.contextmanager
+def open_array(
+    path: str | os.PathLike[str],
+    *,
+    memory_limit: int,
+    name: str | None = None,
+    raw: RawLayout | None = None,
+    grid: pictures.Grid = None,
+    verify: bool = True,
+    name_flag: str = "--var",
+) -> Iterator[Source]:
+    """Open the array called `name`, or the obvious one.
+
+    `verify` allows one pass over the data, to compare its checksum. `name_flag` is the option
+    that errors tell the user to name an array with.
+    """
+    path = os.fspath(path)
+    with contextlib.ExitStack() as resources:
+        request = Request(path, resources, memory_limit, name, verify)
+        variable = choose(_variables(request, raw, grid), path, name, name_flag)
+        check_shape(variable.shape, f"'{variable.name}' in {path}" if variable.name else path)
+        yield Source(variable.open(), variable.name, variable.axis_names)
+
+
+def _variables(request: Request, raw: RawLayout | None, grid: pictures.Grid) -> list[Variable]:
+    path = request.path
+    kind, start = _identify(path)
+    if raw is not None:
+        if kind is not None:
+            raise ValueError(f"--shape and --dtype are for raw binary files, and {path} is {kind}")
+        return numpy_files.raw_variables(request, raw.shape, raw.dtype, raw.order)
+    if kind == "a folder" or (kind is None and pictures.image_format(start)):
+        return pictures.image_variables(request, grid)
+    if kind is None and (container := pictures.video_format(start)):
+        return pictures.video_variables(request, container, grid)
+    if kind is None:
+        raise FileFormatError(
+            f"{path} is not in a format that fasttn reads (.npy, .npz, MATLAB, HDF5, NetCDF, "
+            "Zarr, video, images); for raw binary, give --shape and --dtype"
+        )
+    if grid is not None:
+        raise ValueError(f"--grid is for images or a video, and {path} is {kind}")
+    return _zip_variables(request) if kind == "zip" else _READERS[kind](request)
+
+
+def _identify(path: str) -> tuple[str | None, bytes]:
+    """The format, if it has a mark that raw numbers would not hit on, and the first bytes."""
+    if "://" in path and not os.path.exists(path):
+        raise FileNotFoundError(errno.ENOENT, "Only local files are read; download it first", path)
+    status = os.stat(path)
+    if stat.S_ISDIR(status.st_mode):
+        marks = (os.path.join(path, name) for name in zarr_stores.METADATA_FILES)
+        return "Zarr" if any(map(os.path.isfile, marks)) else "a folder", b""
+    if not stat.S_ISREG(status.st_mode):
+        raise FileFormatError(f"{path} is not a regular file; the data is read more than once")
+    if not status.st_size:
+        raise FileFormatError(f"{path} is empty")
+    with open(path, "rb") as file:
+        start = file.read(1024)
+        for mark, kind in _STARTS.items():
+            if start.startswith(mark):
+                return kind, start
+        if start[:4].isascii() and all(start[:4]) and start[124:128] in _MATLAB_VERSIONS:
+            return _MATLAB_VERSIONS[start[124:128]], start
+        # HDF5 may follow a user's own block of 512 bytes, or of twice that, and so on.
+        for offset in (0, *(2**power for power in range(9, status.st_size.bit_length()))):
+            file.seek(offset)
+            if file.read(len(_HDF5_MARK)) == _HDF5_MARK:
+                return "MATLAB v7.3" if start.startswith(b"MATLAB 7.3") else "HDF5", start
+    return None, start
+
+
+def _zip_variables(request: Request) -> list[Variable]:
+    with damage_reported(request.path, "an .npz file"):
+        archive = request.resources.enter_context(zipfile.ZipFile(request.path))
+    names = set(archive.namelist())
+    if names.intersection(zarr_stores.METADATA_FILES):
+        return zarr_stores.zarr_variables(request)
+    if {"fasttn.npy", "core_0.npy"} <= names:
+        raise FileFormatError(
+            f"{request.path} is a fasttn network; `fasttn reconstruct` makes an array of it"
+        )
+    return numpy_files.npz_variables(request, archive)

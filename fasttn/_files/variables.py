@@ -1,0 +1,120 @@
+"""The arrays that a file holds, and the choice among them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import FileFormatError, MemoryLimitError
+from .._limits import format_bytes
+from .lazy import Array
+
+# In formats with no place for axis names, a list of text under this name holds them.
+AXIS_NAMES = "axis_names"
+MAX_DEFLATE_RATIO = 1032
+
+_MAX_LISTED = 12
+# Chunked formats leave out chunks that were never written, so a tiny file may be valid. Past
+# both of these figures it is taken for a header alone.
+_SPARSE_BYTES, _SPARSE_RATIO = 2**30, 10**5
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a reader. What it opens stays open until `resources` is closed."""
+
+    path: str
+    resources: contextlib.ExitStack
+    memory_limit: int
+    name: str | None = None
+    verify: bool = True
+
+    def check_fits(self, need: int, what: str) -> None:
+        """Refuse, before it allocates, something that can only be read whole."""
+        if need > self.memory_limit:
+            raise MemoryLimitError(
+                f"{self.path}: {what} can only be read whole, which needs {format_bytes(need)}, "
+                f"and the memory limit is {format_bytes(self.memory_limit)}; raise "
+                "--memory-limit, or store it as .npy, HDF5, NetCDF or Zarr"
+            )
+
+    def check_held(self, claimed: int, held: int) -> None:
+        if claimed > held:
+            raise FileFormatError(
+                f"{self.path} is damaged or cut short: its header claims {claimed:,} bytes, "
+                f"and it can hold at most {max(held, 0):,}"
+            )
+
+    def check_written(self, claimed: int, stored: Iterable[int]) -> None:
+        """Refuse a huge chunked array of which next to nothing is stored."""
+        if claimed <= _SPARSE_BYTES:
+            return
+        total = 0
+        for count in stored:
+            total += count
+            if total * _SPARSE_RATIO >= claimed:
+                return
+        raise FileFormatError(
+            f"{self.path} claims an array of {format_bytes(claimed)} and stores "
+            f"{format_bytes(total)} of it: its data was never written"
+        )
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One numeric array in a file. A minor one, such as a coordinate, yields to any other."""
+
+    name: str | None
+    shape: tuple[int, ...]
+    open: Callable[[], Array]
+    axis_names: tuple[str, ...] | None = None
+    is_minor: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def choose(variables: Sequence[Variable], path: str, name: str | None, flag: str) -> Variable:
+    """The variable of this name, or else the one obvious array. `flag` is how users name one."""
+    if not variables:
+        raise ValueError(f"{path} holds no array of numbers")
+    if name is not None:
+        return _named(variables, path, name, flag)
+    arrays = [v for v in variables if v.size > 1] or variables
+    arrays = [v for v in arrays if not v.is_minor] or arrays
+    # Beside a larger array, a vector is a coordinate or a list of settings.
+    largest = max((v.size for v in arrays if v.size > max(v.shape, default=1)), default=0)
+    arrays = [v for v in arrays if v.size > max(v.shape, default=1) or v.size >= largest]
+    if len(arrays) > 1:
+        raise ValueError(f"{path} holds several arrays; choose one with {flag}: {_listed(arrays)}")
+    return arrays[0]
+
+
+def _named(variables: Sequence[Variable], path: str, name: str, flag: str) -> Variable:
+    if variables[0].name is None:
+        raise ValueError(f"{path} holds one array, which has no name; leave out {flag}")
+    for wanted in (name, name.strip("/"), name.replace("/", ".")):
+        for variable in variables:
+            if variable.name == wanted:
+                return variable
+    raise ValueError(f"{path} has no array of numbers named '{name}'; it has {_listed(variables)}")
+
+
+def _listed(variables: Sequence[Variable]) -> str:
+    shown = sorted(variables, key=lambda variable: -variable.size)[:_MAX_LISTED]
+    items = [f"{v.name} ({'x'.join(map(str, v.shape)) or 'scalar'})" for v in shown]
+    hidden = len(variables) - len(shown)
+    return ", ".join(items) + (f", and {hidden} more" if hidden else "")
+
+
+def as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def axis_names_from(names: Any, order: int) -> tuple[str, ...] | None:
+    """A name for each mode from what a file offers, or None if it names none of them."""
+    if not isinstance(names, list | tuple) or len(names) != order or not any(names):
+        return None
+    return tuple(as_text(name) if name else f"dim_{mode}" for mode, name in enumerate(names))
