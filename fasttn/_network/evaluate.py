@@ -10,6 +10,11 @@ from .._contraction.cores import Cores
 
 SLAB_ENTRIES = 2**20
 
+_WORK_ENTRIES = 2**23
+_LARGEST_PLANNED = 256
+# In multiply-adds: moving one entry, and starting to copy one contiguous run of a block.
+_MOVE_COST, _RUN_COST = 10, 500
+
 
 def slabs(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
     """Boxes of at most `limit` entries that tile an array, each contiguous in C order."""
@@ -18,15 +23,6 @@ def slabs(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
         steps.append(max(1, min(size, limit)))
         limit //= max(size, 1)
     return _tile(shape, steps[::-1])
-
-
-def _blocks(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
-    """Like `slabs`, but as near to cubes as can be, which repeats the least work."""
-    steps = list(shape)
-    while math.prod(steps) > limit:
-        longest = steps.index(max(steps))
-        steps[longest] = -(-steps[longest] // 2)
-    return _tile(shape, steps)
 
 
 def _tile(shape: Sequence[int], steps: Sequence[int]) -> Iterator[tuple[slice, ...]]:
@@ -41,16 +37,49 @@ def build(cores: Cores) -> np.ndarray:
     """The whole array of `cores`."""
     from .._contraction.contract import dense
 
-    if math.prod(cores.shape) <= SLAB_ENTRIES:
+    steps = _block_shape(cores)
+    if steps == cores.shape:
         return dense(cores)
     result = np.empty(cores.shape, cores.dtype)
-    for block in _blocks(cores.shape, SLAB_ENTRIES):
+    for block in _tile(cores.shape, steps):
         result[block] = dense(cores.restrict(block))
     return result
 
 
+def _block_shape(cores: Cores) -> tuple[int, ...]:
+    """Halve the mode that repeats the least work, until a block and its intermediates are small."""
+    from .._contraction.plans import dense_plan
+
+    def halved(steps: tuple[int, ...], mode: int) -> tuple[int, ...]:
+        return (*steps[:mode], -(-steps[mode] // 2), *steps[mode + 1 :])
+
+    def work(steps: tuple[int, ...]) -> int:
+        return dense_plan(steps, cores.ranks).work_entries
+
+    def total_cost(steps: tuple[int, ...]) -> float:
+        plan = dense_plan(steps, cores.ranks)
+        last_cut = max(mode for mode, step in enumerate(steps) if step < cores.shape[mode])
+        runs = math.prod(steps[:last_cut])
+        blocks = math.prod(size / step for size, step in zip(cores.shape, steps, strict=True))
+        return blocks * (plan.multiply_adds + _MOVE_COST * plan.traffic + _RUN_COST * runs)
+
+    steps = cores.shape
+    while math.prod(steps) > _LARGEST_PLANNED * SLAB_ENTRIES:
+        steps = halved(steps, steps.index(max(steps)))
+    while math.prod(steps) > SLAB_ENTRIES or work(steps) > _WORK_ENTRIES:
+        options = [halved(steps, mode) for mode, step in enumerate(steps) if step > 1]
+        if math.prod(steps) <= SLAB_ENTRIES:
+            options = [option for option in options if work(option) < 0.8 * work(steps)]
+        if not options:
+            break
+        steps = min(options, key=total_cost)
+    return steps
+
+
 def build_box(cores: Cores, index: Sequence[slice]) -> np.ndarray:
     """The part of the array at one slice per mode."""
+    if all(rows == slice(None) for rows in index):
+        return build(cores)
     shape = [len(range(size)[rows]) for size, rows in zip(cores.shape, index, strict=True)]
     return build(cores.restrict(index)) if all(shape) else np.empty(shape, cores.dtype)
 

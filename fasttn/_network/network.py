@@ -205,7 +205,7 @@ class Network:
         """The sum over some modes or all, as in np.sum, building only the result."""
         modes = normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim, "axis")
         total = algebra.sum_over(self._folded, modes)
-        return total.sum(modes, self.dtype if dtype is None else dtype, out, keepdims)
+        return total.sum(modes, self.dtype if dtype is None else dtype, out, keepdims=keepdims)
 
     def to_einsum(self) -> list[Any]:
         """The arguments ``[array, labels, ..., output labels]`` of np.einsum or opt_einsum.

@@ -51,7 +51,7 @@ def read_comparison(network: Network, original: Any, index: Any) -> Comparison:
         raise TypeError(f"original must hold numbers, not {seen.dtype}")
     images = []
     for part in seen, np.ma.asarray(network._evaluate(box)):
-        values = part.astype(complex if part.dtype.kind == "c" else float).filled(np.nan)
+        values = np.ma.filled(part.astype(complex if part.dtype.kind == "c" else float), np.nan)
         values = np.moveaxis(values[flips], modes, range(len(modes)))
         images.append(
             np.where(np.isfinite(values), values, np.nan).reshape(values.shape[: len(modes)])
