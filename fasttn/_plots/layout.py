@@ -194,5 +194,5 @@ def _curve(edge: Edge, centers: list[complex]) -> tuple[complex, complex, comple
     clearance = abs(start) - abs(middle)
     side = 2 * abs(start) * math.sin(math.pi / len(centers))
     if len(centers) > 6 and abs(start - end) > 1.01 * side:
-        middle *= 1 - max(0, 5 * NODE_RADIUS - clearance) * 1.2 / abs(start)
+        middle *= 1 - max(0, 5 * NODE_RADIUS - clearance) * 0.7 / abs(start)
     return start, middle, end
