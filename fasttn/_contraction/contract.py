@@ -1,4 +1,7 @@
-"""Single contractions of a network, in float32, float64, complex64 or complex128."""
+"""Single contractions of a network, in float32, float64, complex64 or complex128.
+
+Where a function takes `routines`, a table from `Runtime.team` lets idle threads help.
+"""
 
 import math
 
@@ -10,12 +13,12 @@ from . import plans
 from .cores import Cores
 
 
-def dense(cores: Cores) -> np.ndarray:
+def dense(cores: Cores, routines: np.ndarray | None = None) -> np.ndarray:
     """The array that a network stands for."""
     if 0 in cores.shape:
         return np.empty(cores.shape, cores.dtype)
     plan = plans.dense_plan(cores.shape, cores.ranks)
-    return _run(plan, cores.values, cores.values, cores.shape)
+    return _run(plan, cores.values, cores.values, cores.shape, routines)
 
 
 def inner(first: Cores, second: Cores) -> float | complex:
@@ -32,7 +35,9 @@ def gram(cores: Cores, mode: int) -> np.ndarray:
     return _run(plan, cores.values, cores.values.conj(), (_width(cores, mode),) * 2)
 
 
-def project(x: np.ndarray, cores: Cores, mode: int) -> np.ndarray:
+def project(
+    x: np.ndarray, cores: Cores, mode: int, routines: np.ndarray | None = None
+) -> np.ndarray:
     """X_(k) M_k^H, without M_k."""
     if x.shape != cores.shape:
         raise ValueError(f"cannot project shape {x.shape} onto cores of shape {cores.shape}")
@@ -40,14 +45,14 @@ def project(x: np.ndarray, cores: Cores, mode: int) -> np.ndarray:
     if x.size == 0:
         return np.zeros(shape, cores.dtype)
     plan = plans.projection_plan(cores.shape, cores.ranks, range(mode, mode + 1))
-    return _run(plan, np.ascontiguousarray(x, cores.dtype), cores.values.conj(), shape)
+    return _run(plan, np.ascontiguousarray(x, cores.dtype), cores.values.conj(), shape, routines)
 
 
-def others(cores: Cores, mode: int) -> np.ndarray:
+def others(cores: Cores, mode: int, routines: np.ndarray | None = None) -> np.ndarray:
     """M_k in full: (product of core k's ranks, product of the other modes)."""
     plan = plans.others_plan(cores.shape, cores.ranks, mode)
     rest = math.prod(cores.shape) // cores.shape[mode]
-    return _run(plan, cores.values, cores.values, (rest, _width(cores, mode))).T
+    return _run(plan, cores.values, cores.values, (rest, _width(cores, mode)), routines).T
 
 
 def _width(cores: Cores, mode: int) -> int:
@@ -55,12 +60,18 @@ def _width(cores: Cores, mode: int) -> int:
 
 
 def _run(
-    plan: plans.Plan, first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]
+    plan: plans.Plan,
+    first: np.ndarray,
+    second: np.ndarray,
+    shape: tuple[int, ...],
+    routines: np.ndarray | None = None,
 ) -> np.ndarray:
     if max(math.prod(shape), first.size) > plans.MOST_ENTRIES:
         raise ValueError(f"one contraction takes at most {plans.MOST_ENTRIES:,} entries")
     first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
     work, out = np.empty(plan.work_entries, second.dtype), np.empty(shape, second.dtype)
     buffers = first.ctypes.data, second.ctypes.data, work.ctypes.data, out.ctypes.data
-    run_program(plan.program, 0, buffers, routine_table(second.dtype))
+    run_program(
+        plan.program, 0, buffers, routine_table(second.dtype) if routines is None else routines
+    )
     return out

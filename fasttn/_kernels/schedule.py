@@ -163,7 +163,8 @@ def schedule(labels: Labels, order: int, targets: np.ndarray) -> np.ndarray:
             count += 1
         if core >= 0:
             steps[count - 1 - sources, 3], masks[count - 1] = 1, -1
+            changed = 1 << order + core | (0 if labels[2] else 1 << core)
             for tensor in range(sources, count):
-                if masks[tensor] >> order + core & 1:
+                if masks[tensor] & changed:
                     masks[tensor] = -1
     return steps[: count - sources]

@@ -1,0 +1,161 @@
+"""The normal equations of every core in turn: M_k M_k^H, and X_(k) M_k^H from the data."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._contraction import contract, plans, routes
+from .._contraction.cores import Cores
+from .._kernels.gaps import restore_observed
+from .._kernels.interpreter import run_program
+from .._kernels.sweep import Frame
+from .data import Data, fill
+
+_COST_WORTH_THREADS = 2e7
+
+
+class NormalEquations:
+    """The plans for sweeps over networks of one structure.
+
+    Gaps are filled from the network at the start of each sweep, so that a sweep lowers the error
+    on the observed entries. Sweeps run inside `with equations.opened():`. If `is_compiled`, a
+    kernel can run a whole sweep from `frame` and `buffers`; `each` serves every case.
+    """
+
+    def __init__(self, data: Data, ranks: np.ndarray, dtype: np.dtype, route: str = "auto") -> None:
+        self.data, self.ranks, self.dtype = data, ranks, dtype
+        shape, modes = data.shape, range(data.order)
+        solving = routes.solve_work(shape, ranks)
+        self._require(solving.held)
+        limit = min(plans.MOST_ENTRIES, data.spare_bytes // dtype.itemsize // 4)
+        work = routes.direct_work(shape, ranks, limit)
+        self.route = routes.cheaper_route(shape, ranks, work) if route == "auto" else route
+        self._gram_plan = plans.gram_plan(shape, ranks, modes)
+        self._resident = data.resident(dtype)
+        self._projection_plan = None
+        if self.route == "explicit":
+            work = routes.explicit_work(shape, ranks)
+        elif self._resident is not None:
+            plan = plans.projection_plan(data.source.shape, ranks, modes, limit)
+            if plan.work_entries <= 4 * limit:
+                self._projection_plan = plan
+        self.cost = work.cost + solving.cost
+        self.is_compiled = self._projection_plan is not None and not data.is_distributed
+
+        widths = routes.core_widths(ranks)
+        sizes = [size * width for size, width in zip(shape, widths, strict=True)]
+        stops = np.cumsum(sizes)
+        self.layout = np.array([stops - sizes, stops, widths]).T.copy()
+        gram, projection = max(widths) ** 2, max(sizes)
+        lengths = [gram, projection, gram + projection, 0, 0]
+        if self.route == "direct":
+            lengths[3] = self._gram_plan.work_entries
+        self._require(sum(lengths) + 4 * sum(sizes))
+        if self._projection_plan is not None:
+            lengths[4] = self._projection_plan.work_entries
+        self._lengths = [length + -length % 16 for length in lengths]
+        self.bytes = sum(self._lengths) * dtype.itemsize
+
+    def _require(self, entries: float) -> None:
+        needed = entries * self.dtype.itemsize
+        self.data.runtime.require_memory(2 * needed, "fitting a network of these ranks")
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[NormalEquations]:
+        """Borrow this thread's scratch space, and idle threads if the sweeps are large."""
+        runtime = self.data.runtime
+        scratch, parts = runtime.scratch(sum(self._lengths), self.dtype), []
+        for length in self._lengths:
+            parts.append(scratch[:length])
+            scratch = scratch[length:]
+        self.buffers = parts[0], parts[1], parts[2]
+        self._work = parts[3].ctypes.data, parts[4].ctypes.data
+        try:
+            with runtime.team(self.dtype, self.cost > _COST_WORTH_THREADS) as self.routines:
+                yield self
+        finally:
+            self.__dict__.pop("_x", None)
+            del self.buffers
+
+    def begin(self, cores: Cores) -> float:
+        """Start a sweep from `cores`; returns the squared norm of the array that it fits."""
+        data, resident, energy = self.data, self._resident, 0.0
+        if self._projection_plan is not None and resident is not None:
+            self._x, self.scale = resident.values, resident.scale
+            if resident.observed is not None:
+                self._x = contract.dense(self._local(cores), self.routines)
+                flat = self._x.ravel(), resident.values.ravel(), resident.observed.ravel()
+                energy = restore_observed(*flat)
+        elif data.has_gaps:
+            self._filler = cores.astype(self.dtype)
+            for block in data.blocks(data.entries_per_block(cores)):
+                guesses = fill(block, cores) - block.values
+                energy += np.vdot(guesses, guesses).real
+        return 1.0 + float(data.total(energy)) if data.has_gaps else 1.0
+
+    @property
+    def frame(self) -> Frame:
+        """What a compiled sweep needs after `begin`. Its projections lack the factor `scale`."""
+        assert self._projection_plan is not None
+        addresses = self._x.ctypes.data, *self._work
+        return self._gram_plan.program, self._projection_plan.program, addresses, self.routines
+
+    def each(self, cores: Cores) -> Iterator[int]:
+        """Put each core's equations into `buffers` in turn, after `begin`.
+
+        The caller may change that core in place, and no other, before it asks for the next.
+        """
+        gram_row = projection_row = 0
+        for mode, (start, stop, width) in enumerate(self.layout.tolist()):
+            gram = self.buffers[0][: width * width].reshape(width, width)
+            projection = self.buffers[1][: stop - start].reshape(-1, width)
+            if self.route == "explicit":
+                gram[:], projection[:] = self._from_others(cores, mode)
+                yield mode
+                continue
+            conjugates = cores.with_values(cores.values.conj())
+            operands = cores.values.ctypes.data, conjugates.values.ctypes.data
+            buffers = *operands, self._work[0], gram.ctypes.data
+            gram_row = run_program(self._gram_plan.program, gram_row, buffers, self.routines)
+            if self._projection_plan is None:
+                projection[:] = self.data.project(cores, mode, self._gap_filler)
+            else:
+                local = self._local(conjugates)
+                own = np.empty_like(local.matrix(mode))
+                operands = self._x.ctypes.data, local.values.ctypes.data
+                buffers = *operands, self._work[1], own.ctypes.data
+                program = self._projection_plan.program
+                projection_row = run_program(program, projection_row, buffers, self.routines)
+                projection[:] = 0
+                projection[self.data.local_index[mode]] = own * self.scale
+                projection[:] = self.data.total(projection)
+            yield mode
+
+    @property
+    def _gap_filler(self) -> Cores | None:
+        return self._filler if self.data.has_gaps else None
+
+    def _local(self, cores: Cores) -> Cores:
+        return cores.restrict(self.data.local_index) if self.data.is_distributed else cores
+
+    def _from_others(self, cores: Cores, mode: int) -> tuple[np.ndarray, np.ndarray]:
+        """The explicit route, on as many columns of M_k at a time as a block has."""
+        data, width = self.data, int(self.layout[mode, 2])
+        projection = np.zeros((data.shape[mode], width), self.dtype)
+        gram = np.zeros((width, width), self.dtype)
+        columns = max(1, data.spare_bytes // (4 * width * self.dtype.itemsize))
+        entries = min(data.block_entries, columns * data.shape[mode])
+        while math.prod(data.block_shape(entries)) > columns * data.block_shape(entries)[mode]:
+            entries //= 2
+        for block in data.blocks(entries):
+            others = contract.others(cores.restrict(block.index), mode, self.routines)
+            adjoint, rows = others.conj().T, block.index[mode]
+            x = np.moveaxis(fill(block, self._gap_filler).astype(self.dtype, copy=False), mode, 0)
+            projection[rows] += x.reshape(len(x), -1) @ adjoint
+            if rows.start == 0:
+                gram += others @ adjoint
+        return data.total(gram), data.total(projection)

@@ -1,0 +1,125 @@
+"""Whatever the user gave as an array and a mask, read block by block and never changed."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import mmap
+from typing import Any
+
+import numpy as np
+
+from .blocks import Index
+
+
+def as_array(value: Any, name: str) -> Any:
+    """`value` as a NumPy array, or as it is if it is an array that is read on demand."""
+    library = type(value).__module__.partition(".")[0]
+    if library == "torch":
+        value = value.detach().cpu().resolve_conj().resolve_neg()
+        value = (value.float() if str(value.dtype) == "torch.bfloat16" else value).numpy()
+    elif library == "xarray" and hasattr(value, "data_vars"):
+        if len(value.data_vars) != 1:
+            raise TypeError(f"{name} is a Dataset; pass one of {list(value.data_vars)}")
+        return as_array(next(iter(value.data_vars.values())), name)
+    elif library == "xarray":
+        variable = getattr(value, "variable", value)
+        value = variable.data if getattr(variable, "_in_memory", True) else variable
+    elif library == "scipy" and hasattr(value, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    is_lazy = isinstance(getattr(value, "dtype", None), np.dtype) and hasattr(value, "__getitem__")
+    if isinstance(value, np.matrix | np.generic) or library == "pandas" or not is_lazy:
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} is ragged: its rows differ in length") from None
+    if value.dtype.kind not in "biufc":
+        found = "text" if value.dtype.kind in "SUT" else f"values of dtype {value.dtype}"
+        raise TypeError(f"{name} must hold numbers, but it holds {found}")
+    return value
+
+
+def stored_dtype(dtype: np.dtype) -> np.dtype:
+    """The dtype of the cores for data of this dtype."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+class Source:
+    """An array with its mask."""
+
+    def __init__(self, x: Any, mask: Any = None) -> None:
+        self.array = as_array(x, "x")
+        self.shape = tuple(int(size) for size in self.array.shape)
+        self.axis_names = _axis_names(x, len(self.shape))
+        self.mask = None if mask is None else as_array(_in_order(mask, self.axis_names), "mask")
+        if self.mask is not None and not _broadcasts(self.mask.shape, self.shape):
+            raise ValueError(
+                f"mask has shape {tuple(self.mask.shape)}, "
+                f"which does not broadcast to x's shape {self.shape}"
+            )
+        self._mapping = _memory_map(self.array)
+        self.is_in_memory = isinstance(self.array, np.ndarray) and self._mapping is None
+        self.nbytes = math.prod(self.shape) * self.array.dtype.itemsize
+        chunks = getattr(self.array, "chunks", None)
+        is_regular = isinstance(chunks, tuple | list) and all(isinstance(c, int) for c in chunks)
+        self.chunks = chunks if is_regular else None
+        self.order = getattr(self.array, "order", "C")
+        if isinstance(self.array, np.ndarray) and np.isfortran(self.array):
+            self.order = "F"
+
+    def read(self, index: Index) -> tuple[np.ndarray, np.ndarray | None]:
+        """A block as it is stored, and where the mask and the array call it observed, if not all."""
+        block = self.array[index]
+        observed = ~np.ma.getmaskarray(block) if np.ma.is_masked(block) else None
+        values = np.asarray(block)
+        if self._mapping is not None:
+            values = values.copy()
+            self._drop_mapped_pages()
+        if self.mask is not None:
+            allowed = np.broadcast_to(self._read_mask(index), values.shape)
+            observed = allowed if observed is None else observed & allowed
+        return values, observed
+
+    def _read_mask(self, index: Index) -> np.ndarray:
+        shape = self.mask.shape
+        own = zip(index[len(index) - len(shape) :], shape, strict=True)
+        block = self.mask[tuple(part if size != 1 else slice(0, 1) for part, size in own)]
+        block = np.asarray(np.ma.filled(block, 0))
+        if block.dtype != bool and not ((block == 0) | (block == 1)).all():
+            raise ValueError("mask must hold only 0 and 1, or False and True (observed)")
+        return block.astype(bool, copy=False)
+
+    def _drop_mapped_pages(self) -> None:
+        # Pages of a shared mapping count as the process's memory; the system's cache keeps them.
+        if getattr(self.array, "mode", "c") != "c":
+            with contextlib.suppress(AttributeError, OSError, ValueError):
+                self._mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _axis_names(x: Any, order: int) -> tuple[str, ...] | None:
+    if hasattr(x, "data_vars"):
+        x = next(iter(x.data_vars.values()))
+    names = getattr(x, "dims", None)
+    is_named = isinstance(names, tuple | list) and len(names) == order
+    return tuple(map(str, names)) if names and is_named else None
+
+
+def _in_order(mask: Any, names: tuple[str, ...] | None) -> Any:
+    """An xarray mask broadcasts by its axes' names."""
+    own = set(getattr(mask, "dims", ())) if hasattr(mask, "expand_dims") else set()
+    if names is None or not own or not own <= set(names):
+        return mask
+    return mask.expand_dims([name for name in names if name not in own]).transpose(*names)
+
+
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _memory_map(array: Any) -> Any:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None

@@ -1,0 +1,199 @@
+"""One job's threads, memory, clock and progress."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ._arguments import non_negative, whole_number
+from ._errors import MemoryLimitError
+from ._group import Group
+from ._kernels.blas import MAILBOX, routine_table
+from ._kernels.interpreter import CLOSED, MAILBOX_FIELDS, serve
+from ._limits import format_bytes, parse_bytes
+from ._machine import serial_blas, usable_cores, usable_memory
+from ._report import Report, Step
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Callback = Callable[[Step], object]
+
+_log = logging.getLogger("fasttn")
+
+
+class Runtime:
+    """A context that holds what a job may use. Under MPI, a failure inside it ends every rank."""
+
+    def __init__(
+        self,
+        *,
+        threads: int | None = None,
+        memory_limit: float | str | None = None,
+        time_limit: float | None = None,
+        callback: Callback | None = None,
+        comm: Any = None,
+    ) -> None:
+        self.group = Group(comm)
+        self.history: list[Step] = []
+        self.stopped: str | None = None
+        self._requested = threads, memory_limit, time_limit
+        self._callback = callback
+        self._began = time.monotonic()
+        self._wants_to_stop = False
+        self._local = threading.local()
+        self._exits = contextlib.ExitStack()
+
+    def __enter__(self) -> Runtime:
+        with contextlib.ExitStack() as exits:
+            exits.push(lambda _kind, failure, _trace: self.group.leave(failure))
+            self._settle_limits()
+            exits.enter_context(serial_blas())
+            self._pool = exits.enter_context(ThreadPoolExecutor(max(1, self.threads - 1), "fasttn"))
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self._local = threading.local()
+        self._exits.__exit__(*details)
+
+    def _settle_limits(self) -> None:
+        threads, memory_limit, time_limit = self._requested
+        if self._callback is not None and not callable(self._callback):
+            raise TypeError(f"callback must be callable, not {self._callback!r}")
+        neighbours = self.group.size if self.group.size == 1 else self._ranks_on_this_host()
+        cores = usable_cores()
+        self.threads = max(1, cores // neighbours)
+        if threads is not None:
+            self.threads = min(cores, whole_number(threads, "threads"))
+        memory = (
+            usable_memory() // neighbours if memory_limit is None else parse_bytes(memory_limit)
+        )
+        self.memory_limit = min(self.group.gather(memory))
+        self._time_limit = math.inf
+        if time_limit is not None:
+            self._time_limit = non_negative(time_limit, "time_limit", allow_infinity=True)
+
+    def _ranks_on_this_host(self) -> int:
+        import platform
+
+        return self.group.gather(platform.node()).count(platform.node())
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def require_memory(self, needed: float, purpose: str) -> None:
+        """Refuse, before it is allocated, what cannot fit."""
+        if needed > self.memory_limit:
+            raise MemoryLimitError(
+                f"{purpose} needs {format_bytes(needed)}, "
+                f"but the memory limit leaves {format_bytes(self.memory_limit)}"
+            )
+
+    def step(
+        self, error: float, size: int, change: float | None = None, objective: float | None = None
+    ) -> None:
+        """Record a step, and show it to the log and the callback."""
+        step = Step(len(self.history) + 1, float(error), int(size), self.seconds, change, objective)
+        self.history.append(step)
+        _log.debug("step %d: error %.4g with %d numbers", step.iteration, error, size)
+        if self._callback is not None and self._callback(step):
+            self._wants_to_stop = True
+
+    def should_stop(self) -> bool:
+        """Whether the callback or the clock has ended the run, on any rank."""
+        if self.stopped is None:
+            votes: Any = self._wants_to_stop, self.seconds >= self._time_limit
+            if self.group.size > 1:
+                votes = self.group.total(np.array(votes, np.int64))
+            if votes[0] or votes[1]:
+                self.stopped = "callback" if votes[0] else "time_limit"
+        return self.stopped is not None
+
+    def report(self, method: str, error: float, converged: bool, **details: Any) -> Report:
+        return Report(
+            method=method,
+            error=error,
+            iterations=len(self.history),
+            converged=converged and self.stopped is None,
+            seconds=self.seconds,
+            history=tuple(self.history),
+            stopped=self.stopped,
+            **details,
+        )
+
+    @property
+    def _has_idle_threads(self) -> bool:
+        return self.threads > 1 and not getattr(self._local, "is_sharing", False)
+
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], most_threads: int = 1024
+    ) -> list[Result]:
+        """`function` of each item, on the job's threads; in turn under MPI or inside another map."""
+        items = list(items)
+        helpers = min(self.threads, most_threads, len(items)) - 1
+        if helpers < 1 or self.group.size > 1 or not self._has_idle_threads:
+            return [function(item) for item in items]
+        results: list[Any] = [None] * len(items)
+        pending = list(range(len(items)))[::-1]
+
+        def work() -> None:
+            self._local.is_sharing = True
+            try:
+                while True:
+                    try:
+                        index = pending.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(items[index])
+            finally:
+                pending.clear()
+                self._local.is_sharing = False
+
+        futures = [self._pool.submit(work) for _ in range(helpers)]
+        try:
+            work()
+        finally:
+            for future in futures:
+                if not future.cancel():
+                    future.result()
+        return results
+
+    @contextlib.contextmanager
+    def team(self, dtype: np.dtype, is_worthwhile: bool = True) -> Iterator[np.ndarray]:
+        """A routine table with which idle threads share the large steps of a program."""
+        table = routine_table(dtype)
+        if not is_worthwhile or not self._has_idle_threads:
+            yield table
+            return
+        mailbox, table = np.zeros(MAILBOX_FIELDS, np.int64), table.copy()
+        table[MAILBOX] = mailbox.ctypes.data
+        self._local.is_sharing = True
+        try:
+            for _ in range(self.threads - 1):
+                self._pool.submit(serve, mailbox, table)
+            yield table
+        finally:
+            mailbox[CLOSED] = 1
+            self._local.is_sharing = False
+
+    def scratch(self, entries: int, dtype: np.dtype) -> np.ndarray:
+        """This thread's reusable buffer, good until it next asks: fresh pages cost a fault each."""
+        needed = entries * dtype.itemsize + 64
+        if len(getattr(self._local, "scratch", ())) < needed:
+            self._local.scratch = None
+            self._local.scratch = np.empty(needed, np.uint8)
+        start = -self._local.scratch.ctypes.data % 64
+        buffer: np.ndarray = self._local.scratch[start : start + needed - 64].view(dtype)
+        return buffer
+
+    def release_scratch(self) -> None:
+        self._local = threading.local()

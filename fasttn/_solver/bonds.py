@@ -1,0 +1,55 @@
+"""Bonds in their singular basis, and networks with longer or shorter bonds."""
+
+import numpy as np
+
+from .._contraction.cores import Cores, network_size
+from .._kernels.blas import routine_table
+from .._kernels.bonds import copy_common_slices, gauge_bonds
+
+
+def gauge(cores: Cores, passes: int = 3, weighted: bool = True) -> tuple[Cores, np.ndarray]:
+    """The same network in double precision, with each bond's slices in falling order of weight.
+
+    Also returns the diagonals: `[t, l, :rank]` has norm 1, and each entry estimates the relative
+    error of dropping its slice. Without `weighted`, the gauge is the one of least total norm.
+    """
+    cores = cores.astype(np.result_type(cores.dtype, np.float64))
+    routines = routine_table(cores.dtype)
+    return cores, gauge_bonds(routines, cores.values, cores.offsets, cores.ranks, passes, weighted)
+
+
+def resize(cores: Cores, ranks: np.ndarray, new_values: np.ndarray | None = None) -> Cores:
+    """Cut each bond's last slices, or add slices that hold `new_values` (in place) or zeros."""
+    dtype = np.result_type(cores.dtype, np.float64)
+    out = np.zeros(network_size(cores.shape, ranks), dtype) if new_values is None else new_values
+    values = cores.values.astype(dtype, copy=False)
+    copy_common_slices(np.array(cores.shape), values, cores.ranks, out, ranks)
+    return Cores(cores.shape, ranks, out)
+
+
+def random_values(rng: np.random.Generator, count: int, dtype: np.dtype) -> np.ndarray:
+    """Values uniform on (-1, 1), in both parts if complex."""
+    return rng.uniform(-1, 1, count * (2 if dtype.kind == "c" else 1)).view(dtype)
+
+
+def widen(cores: Cores, ranks: np.ndarray, rng: np.random.Generator, strength: float) -> Cores:
+    """`resize`, with random new slices that are `strength` times as large as the old entries."""
+    dtype = np.result_type(cores.dtype, np.float64)
+    noise = Cores(cores.shape, ranks, random_values(rng, network_size(cores.shape, ranks), dtype))
+    for old, new in zip(cores.matrices(), noise.matrices(), strict=True):
+        new *= strength * np.linalg.norm(old) / old.size**0.5
+    return resize(cores, ranks, noise.values)
+
+
+def random_cores(
+    shape: tuple[int, ...],
+    ranks: np.ndarray,
+    rng: np.random.Generator,
+    dtype: np.dtype,
+    offset: float = 0.4,
+) -> Cores:
+    """Cores of norm 1, uniform on (offset - 1, offset + 1) before scaling."""
+    cores = Cores(shape, ranks, random_values(rng, network_size(shape, ranks), dtype) + offset)
+    for matrix in cores.matrices():
+        matrix /= np.linalg.norm(matrix)
+    return cores

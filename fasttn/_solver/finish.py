@@ -1,0 +1,84 @@
+"""Between the solvers' unit-norm cores and the networks that users hold."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._contraction.contract import inner
+from .._contraction.cores import Cores, Edge, edge_ranks
+from .._data.data import Data
+from .._data.survey import times_power_of_two
+from .._network.network import Network
+from .bonds import gauge
+
+
+def finish(data: Data, cores: Cores, regauge: bool = True) -> tuple[Network, float]:
+    """The network in the data's scale and dtype, and its error from the real residual.
+
+    The diagonals share the data's norm evenly, so a matrix gets its singular values. Without
+    `regauge` the cores keep their basis, to the last bit, and the diagonals are ones.
+    """
+    edges = edge_ranks(cores.ranks)
+    diagonals = {edge: np.ones(rank) for edge, rank in edges.items()}
+    if regauge and not data.is_zero:
+        cores, spectra = gauge(cores, passes=4)
+        diagonals = _scaled_diagonals(data, cores, spectra)
+    values = cores.astype(data.dtype)
+    values.matrix(0)[:] *= data.mantissa
+    shares = _exponent_shares(data.exponent, cores.order)
+    with np.errstate(under="ignore"):
+        stored = _shifted(values, shares).astype(data.stored_dtype)
+    data.group.agree(stored.values)
+    network = Network._from_folded(stored, diagonals, axis_names=data.axis_names)
+    if data.has_gaps:
+        network = network._replace(gaps=data.packed_gaps())
+    return network, 0.0 if data.is_zero else math.sqrt(data.residual(unit_cores(data, network)))
+
+
+def unit_cores(data: Data, network: Network) -> Cores:
+    """A copy of a network's cores in the scale of the unit-norm data."""
+    cores = network._folded.astype(data.dtype)
+    own = [math.frexp(np.abs(matrix).max())[1] for matrix in cores.matrices()]
+    shares = _exponent_shares(sum(own) - data.exponent, cores.order)
+    cores = _shifted(cores, [share - exponent for share, exponent in zip(shares, own, strict=True)])
+    cores.matrix(0)[:] /= data.mantissa or 1
+    return cores
+
+
+def starting_cores(data: Data, network: Any) -> Cores:
+    """The cores of a network that the user gave as `init`, scaled to norm 1."""
+    if not isinstance(network, Network):
+        raise TypeError(f"init must be a Network, not {type(network).__name__}")
+    if network.shape != data.shape:
+        raise ValueError(f"init has shape {network.shape}, but x has shape {data.shape}")
+    if network.dtype.kind == "c" and data.dtype.kind != "c":
+        raise ValueError("init is complex, but x is real")
+    cores = network._folded.astype(data.dtype)
+    own = [math.frexp(np.abs(matrix).max())[1] for matrix in cores.matrices()]
+    # A start of a wildly different scale is still a good start, since the first update mends that.
+    if abs(sum(own) - data.exponent) > 30 + 10 * cores.order:
+        return _shifted(cores, [-exponent for exponent in own])
+    return unit_cores(data, network)
+
+
+def _exponent_shares(exponent: int, order: int) -> list[int]:
+    return [(exponent + mode) // order for mode in range(order)]
+
+
+def _shifted(cores: Cores, exponents: list[int]) -> Cores:
+    pairs = zip(cores.matrices(), exponents, strict=True)
+    return Cores.from_matrices([times_power_of_two(*pair) for pair in pairs], cores.ranks)
+
+
+def _scaled_diagonals(data: Data, cores: Cores, spectra: np.ndarray) -> dict[Edge, np.ndarray]:
+    edges = edge_ranks(cores.ranks)
+    norm = math.sqrt(abs(inner(cores, cores))) * data.mantissa if edges else 0
+    if norm == 0:
+        return {edge: np.ones(rank) for edge, rank in edges.items()}
+    limits = np.finfo(data.stored_dtype)
+    exponent = (math.log2(norm) + data.exponent) / len(edges)
+    scale = 2.0 ** min(max(exponent, limits.minexp + 30), limits.maxexp - 1)
+    return {edge: spectra[edge][:rank] * scale for edge, rank in edges.items()}
