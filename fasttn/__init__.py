@@ -24,6 +24,7 @@ _HOMES = {
     "Step": "_report",
     "entries": "_kernels.entries",
     "from_quimb": "_adapters.quimb",
+    "size_floor": "_cuts.floor",
     "from_tensorly": "_adapters.tensorly",
 }
 
@@ -32,6 +33,7 @@ __all__ = sorted(_HOMES)
 if TYPE_CHECKING:
     from ._adapters.quimb import from_quimb as from_quimb
     from ._adapters.tensorly import from_tensorly as from_tensorly
+    from ._cuts.floor import size_floor as size_floor
     from ._errors import BoundNotMetError as BoundNotMetError
     from ._errors import CheckpointError as CheckpointError
     from ._errors import FasttnWarning as FasttnWarning

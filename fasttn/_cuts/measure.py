@@ -1,0 +1,124 @@
+"""Measure the spectra of an array's cuts, within a budget of work and memory."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.data import Block, Data
+from .._data.spectra import (
+    Basis,
+    gather,
+    projected,
+    unfolding_gram,
+    unfolding_grams,
+    unfolding_sample,
+)
+from .._runtime import Runtime
+from .choice import Costs, candidate_sides, short_side, shrunken_shape, work_budget
+from .spectra import EPSILON, Cuts, Spectrum
+from .structures import Side
+
+_LONGEST_SIDE = 2048
+_HELD_ENTRIES = 5_000_000
+_SHARED_ENTRIES = 512**2  # what may be summed over MPI ranks at once
+_SAMPLE_ENTRIES = 2**17
+# Below this squared error the rounding of a Gram matrix starts to cost tightness.
+_GRAM_REACH = 1e-10
+
+
+def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0) -> Cuts:
+    """The cuts of `data`, measured finely enough for a squared relative error of `goal`.
+
+    They prove a floor at any goal. `effort` scales the work spent on cuts between groups of
+    modes. Every MPI rank must call this.
+    """
+    shape, order = data.shape, data.order
+    stored = float(np.finfo(data.stored_dtype).eps)
+    rounding = 1e-13 + (stored if stored > EPSILON else 0.0)
+    if order == 1 or data.is_zero:
+        return Cuts(shape, [], {}, rounding)
+    sides, entries = candidate_sides(order), held_entries(data)
+    longest = min(_LONGEST_SIDE, math.isqrt(runtime.memory_limit // (16 * data.dtype.itemsize)))
+    budget = effort * work_budget(shape, len(sides))
+
+    whole = gather(data) if data.size <= entries else None
+    spectra, bases = _single_modes(data, [s for s in sides if len(s) == 1], longest, whole)
+    known = {s.side: s for s in spectra if data.has_gaps or math.prod(s.shape) == data.size}
+    sides = [side for side in sides if side not in known or _needs_digits(known[side], goal)]
+    if not sides or (data.has_gaps and whole is None):
+        return Cuts(shape, spectra, bases, rounding, data.group)
+
+    costs = Costs(order, sides, longest)
+    if whole is not None and (data.has_gaps or costs(shape).sum() <= budget):
+        values, observed = whole.values, whole.observed
+    else:
+        sizes = shrunken_shape(shape, [k in bases for k in range(order)], costs, budget, entries)
+        values, observed = projected(data, leading(shape, bases, sizes), whole), None
+    del whole
+
+    def measure(side: Side) -> list[Spectrum]:
+        return _held_cut(values, observed, side, known.get(side), goal)
+
+    work = costs(values.shape)
+    affordable = np.isfinite(work) & (np.where(np.isfinite(work), work, 0).cumsum() <= budget)
+    chosen = [side for side, wanted in zip(sides, affordable, strict=True) if wanted]
+    for found in runtime.map(measure, chosen, max(1, entries // longest**2) * 2):
+        spectra += found
+    return Cuts(shape, spectra, bases, rounding, data.group)
+
+
+def held_entries(data: Data) -> int:
+    """How many entries of the data, or of its projection, may be held in one array."""
+    limit = _HELD_ENTRIES if data.size <= _HELD_ENTRIES else _HELD_ENTRIES // 2
+    room = data.runtime.memory_limit // (6 * data.dtype.itemsize)
+    return min(_SHARED_ENTRIES if data.is_distributed else limit, room)
+
+
+def leading(
+    shape: Sequence[int], bases: dict[int, np.ndarray], sizes: Sequence[int]
+) -> list[Basis]:
+    """For each mode, what shrinks it to the given size at most."""
+    return [
+        bases[mode][:, :size] if mode in bases and size < full else -(-full // size)
+        for mode, (full, size) in enumerate(zip(shape, sizes, strict=True))
+    ]
+
+
+def _single_modes(
+    data: Data, sides: list[Side], longest: int, whole: Block | None
+) -> tuple[list[Spectrum], dict[int, np.ndarray]]:
+    """The spectra of the cuts around one mode, from all of the data, and those modes' bases."""
+    short = {side: short_side(side, data.shape) for side in sides}
+    rows = {side: modes for side, (modes, n) in short.items() if n <= longest}
+    grams = unfolding_grams(data, list(rows.values()), whole)
+    spectra, bases = [], {}
+    for (side, modes), (gram, columns) in zip(rows.items(), grams, strict=True):
+        if columns:
+            eigenvalues, vectors = np.linalg.eigh(gram)
+            data.group.agree(eigenvalues)
+            spectra.append(Spectrum.of_gram(side, eigenvalues, columns))
+            if len(modes) == 1:
+                bases[modes[0]] = np.ascontiguousarray(vectors[:, ::-1])
+                data.group.agree(bases[modes[0]])
+    return spectra, bases
+
+
+def _needs_digits(spectrum: Spectrum, goal: float) -> bool:
+    return goal < _GRAM_REACH and spectrum.values.min(initial=1.0) < _GRAM_REACH
+
+
+def _held_cut(
+    values: np.ndarray, observed: np.ndarray | None, side: Side, known: Spectrum | None, goal: float
+) -> list[Spectrum]:
+    """What an array in memory adds to the `known` spectrum of a cut."""
+    rows, n = short_side(side, values.shape)
+    found = []
+    if known is None:
+        gram, columns = unfolding_gram(values, rows, observed)
+        known = Spectrum.of_gram(side, np.linalg.eigvalsh(gram), columns)
+        found.append(known)
+    if _needs_digits(known, goal):
+        shape = n, max(n + n // 4, _SAMPLE_ENTRIES // n)
+        found.append(Spectrum.of_matrix(side, unfolding_sample(values, rows, shape, observed)))
+    return found

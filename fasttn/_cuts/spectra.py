@@ -1,0 +1,94 @@
+"""The spectra of an array's cuts, and what they prove about any network that fits it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._group import Group
+from .structures import Side, Smallest, smallest_structures
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The squared singular values, largest first, of an unfolding of the unit-norm data.
+
+    The matrix may be a part or an orthogonal projection of that unfolding, since neither raises
+    a singular value. `shape` is the matrix's, and `slack` is how far rounding may have raised a
+    sum of the values.
+    """
+
+    side: Side
+    values: np.ndarray
+    shape: tuple[int, int]
+    slack: float
+
+    @classmethod
+    def of_gram(cls, side: Side, eigenvalues: np.ndarray, columns: int) -> "Spectrum":
+        n = len(eigenvalues)
+        values = eigenvalues[::-1][:columns].clip(0)
+        return cls(side, values, (n, columns), 4 * EPSILON * (n + math.sqrt(columns)))
+
+    @classmethod
+    def of_matrix(cls, side: Side, matrix: np.ndarray) -> "Spectrum":
+        values = np.linalg.svd(matrix.T, compute_uv=False) ** 2 if matrix.size else np.zeros(0)
+        return cls(side, values, matrix.shape, 0.0)
+
+    def need(self, goal: float) -> int:
+        """The lowest rank that leaves a squared error of `goal` at most (Eckart-Young)."""
+        return max(1, int(np.count_nonzero(self.values[::-1].cumsum() > goal + self.slack)))
+
+
+@dataclass
+class Cuts:
+    """The measured cuts of one array. Every `goal` is a squared relative error.
+
+    Attributes
+    ----------
+    shape : the shape of the array.
+    spectra : none, one or several for each cut.
+    bases : for some modes, the left singular vectors of their unfolding, leading first.
+    rounding : the relative error that the array's own precision may hide.
+    group : the MPI ranks, all of which must ask the same questions. They get rank 0's answers.
+    """
+
+    shape: tuple[int, ...]
+    spectra: Sequence[Spectrum]
+    bases: dict[int, np.ndarray]
+    rounding: float
+    group: Group = field(default_factory=Group, repr=False)
+    _solved: dict[float, Smallest] = field(default_factory=dict, repr=False)
+
+    def needs(self, goal: float) -> dict[Side, int]:
+        """For each cut, a width below which no network comes within `goal`."""
+        safe = (math.sqrt(goal) * (1 + 1e-9) + self.rounding) ** 2
+        needs: dict[Side, int] = {}
+        for spectrum in self.spectra:
+            needs[spectrum.side] = max(needs.get(spectrum.side, 1), spectrum.need(safe))
+        return self.group.gather(needs)[0]
+
+    def floor(self, goal: float) -> int:
+        """A size below which no network with one core per mode comes within `goal`."""
+        return self._smallest(goal).floor
+
+    def structure(self, goal: float, caps: np.ndarray | None = None) -> np.ndarray:
+        """The rank matrix of the smallest structure found that meets the needs, within `caps`."""
+        ranks = self._smallest(goal).structures[0]
+        if caps is None or (ranks <= caps.clip(1)).all():
+            return ranks.copy()
+        capped = smallest_structures(self.shape, self.needs(goal), caps, budget=self.budget)
+        return self.group.gather(capped.structures[0])[0]
+
+    @property
+    def budget(self) -> float:
+        """The multiplications that one integer problem is worth on an array of this size."""
+        return min(1e8 + 100.0 * math.prod(self.shape), 1e9)
+
+    def _smallest(self, goal: float) -> Smallest:
+        if goal not in self._solved:
+            own = smallest_structures(self.shape, self.needs(goal), budget=self.budget)
+            self._solved[goal] = self.group.gather(own)[0]
+        return self._solved[goal]

@@ -1,0 +1,105 @@
+"""The integer problem: the smallest structures in which every cut is as wide as it needs to be."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._contraction.cores import network_size
+from .._kernels.cuts_search import branch_and_bound
+
+Side = tuple[int, ...]
+
+_MAX_NODE_BYTES = 2**24
+
+
+class Smallest(NamedTuple):
+    """A size that no structure undercuts, and the rank matrices found, smallest first."""
+
+    floor: int
+    structures: list[np.ndarray]
+
+
+def crossing_edges(order: int, sides: Sequence[Side]) -> np.ndarray:
+    """A row per cut, true for the edges that cross it, in the order of `np.triu_indices`."""
+    inside = np.zeros((len(sides), order), dtype=bool)
+    for row, side in zip(inside, sides, strict=True):
+        row[list(side)] = True
+    first, second = np.triu_indices(order, 1)
+    return inside[:, first] != inside[:, second]
+
+
+def smallest_structures(
+    shape: Sequence[int],
+    needs: Mapping[Side, int],
+    caps: np.ndarray | None = None,
+    *,
+    count: int = 1,
+    budget: float = 1e8,
+) -> Smallest:
+    """Up to `count` smallest structures whose ranks across each cut multiply to its need.
+
+    `needs` names each cut by the modes on one side. `caps` is a matrix of highest ranks; a cut
+    that they keep too narrow is made as wide as they allow. After `budget` multiplications the
+    search ends with the best structures so far, and with the floor that it has proved.
+    """
+    order = len(shape)
+    needs = {side: need for side, need in needs.items() if need > 1}
+    if not needs:
+        return Smallest(sum(shape), [np.ones((order, order), dtype=np.int64)])
+    upper = np.triu_indices(order, 1)
+    crossing = np.ascontiguousarray(crossing_edges(order, list(needs)), dtype=np.float64)
+    widths = np.array(list(needs.values()), dtype=np.float64)
+    # An edge that meets all of its cuts alone gains nothing by growing.
+    highest = (crossing * widths[:, None]).max(axis=0, initial=1.0)
+    if caps is not None:
+        highest = np.minimum(highest, caps[upper])
+        with np.errstate(over="ignore"):
+            widths = np.minimum(widths, np.where(crossing > 0, highest, 1.0).prod(axis=1))
+    simple = _single_mode_floor(shape, dict(zip(needs, widths, strict=True)))
+    found, unexamined = _search(shape, crossing, widths, highest, simple, count, budget)
+
+    structures = []
+    for row in sorted(found[np.isfinite(found[:, -1])].tolist(), key=lambda row: row[-1]):
+        ranks = np.ones((order, order), dtype=np.int64)
+        ranks[upper] = ranks[upper[::-1]] = row[:-1]
+        structures.append(ranks)
+    floor = min(unexamined, network_size(shape, structures[0]))
+    return Smallest(max(simple, int(floor)), structures)
+
+
+def _single_mode_floor(shape: Sequence[int], needs: Mapping[Side, float]) -> int:
+    return sum(size * int(needs.get((mode,), 1)) for mode, size in enumerate(shape))
+
+
+def _search(
+    shape: Sequence[int],
+    crossing: np.ndarray,
+    needs: np.ndarray,
+    caps: np.ndarray,
+    scale: float,
+    count: int,
+    budget: float,
+) -> tuple[np.ndarray, float]:
+    n_edges = len(caps)
+    n = n_edges + len(shape)
+    nodes = _MAX_NODE_BYTES // (16 * n_edges + 16)
+    found = np.full((count, n_edges + 1), math.inf)
+    unexamined = branch_and_bound(
+        np.array(shape, dtype=np.float64),
+        np.stack(np.triu_indices(len(shape), 1), axis=1).astype(np.int64),
+        crossing,
+        needs,
+        caps,
+        float(scale),
+        float(budget),
+        found,
+        np.empty((nodes, 2, n_edges)),
+        np.empty((nodes, 2)),
+        np.empty((2, n + 1, n)),
+        np.empty(n, dtype=np.int64),
+        np.empty((5, n)),
+        np.empty(2 * n_edges + len(needs)),
+    )
+    return found, unexamined

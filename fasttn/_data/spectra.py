@@ -1,0 +1,185 @@
+"""What the cuts ask of the data: Gram matrices of unfoldings, and projections of its modes.
+
+An unfolding has a row for each index of some modes, and a column for each index of the others.
+"""
+
+import copy
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._group import Group
+from .blocks import block_indices, block_shape
+from .data import Block, Data
+from .source import Source
+
+Modes = tuple[int, ...]
+# Orthonormal columns, or a number of neighbouring indices to merge into one.
+Basis = np.ndarray | int
+
+_PIECE_ENTRIES = 2**17
+
+
+def unfolding_gram(
+    values: np.ndarray, rows: Modes, observed: np.ndarray | None = None
+) -> tuple[np.ndarray, int]:
+    """A A^H for the columns of an unfolding that have no gap, and how many those are.
+
+    The array is unfolded a small piece at a time.
+    """
+    others = tuple(mode for mode in range(values.ndim) if mode not in rows)
+    n = math.prod(values.shape[mode] for mode in rows)
+    gram, columns = np.zeros((n, n), dtype=values.dtype), 0
+    width = max(4 * n, _PIECE_ENTRIES // n)
+    for part in block_indices([values.shape[mode] for mode in others], width):
+        by_mode = dict(zip(others, part, strict=True))
+        index = tuple(by_mode.get(mode, slice(None)) for mode in range(values.ndim))
+        piece = _unfold(values[index], rows, others, n)
+        if observed is not None:
+            piece = piece[:, _unfold(observed[index], rows, others, n).all(axis=0)]
+        gram += piece @ piece.conj().T
+        columns += piece.shape[1]
+    return gram, columns
+
+
+def _unfold(values: np.ndarray, rows: Modes, others: Modes, n: int) -> np.ndarray:
+    # Copying is quickest while the last mode stays last.
+    if values.ndim - 1 in rows:
+        return np.ascontiguousarray(values.transpose(others + rows)).reshape(-1, n).T
+    return np.ascontiguousarray(values.transpose(rows + others)).reshape(n, -1)
+
+
+def unfolding_sample(
+    values: np.ndarray, rows: Modes, shape: tuple[int, int], observed: np.ndarray | None = None
+) -> np.ndarray:
+    """A submatrix of an unfolding, without gaps and no larger than `shape`, spread over it all."""
+    others = tuple(mode for mode in range(values.ndim) if mode not in rows)
+    places = _offsets(values.shape, rows, shape[0])[:, None] + _offsets(
+        values.shape, others, shape[1]
+    )
+    if observed is not None:
+        places = places[:, observed.reshape(-1)[places].all(axis=0)]
+    return values.reshape(-1)[places]
+
+
+def _offsets(shape: Sequence[int], modes: Modes, limit: int) -> np.ndarray:
+    """Where up to `limit` different indices of `modes` lie in the flat array."""
+    count = math.prod(shape[mode] for mode in modes)
+    if count <= limit:
+        picks = np.arange(count)
+    else:
+        # A fixed seed, so that the floor depends on the data alone.
+        picks = np.sort(np.random.default_rng(0).choice(count, limit, replace=False))
+    offsets = np.zeros_like(picks)
+    for mode in reversed(modes):
+        picks, index = np.divmod(picks, shape[mode])
+        offsets += index * math.prod(shape[mode + 1 :])
+    return offsets
+
+
+def gather(data: Data) -> Block:
+    """All of a small array, on every rank."""
+    if not data.is_distributed:
+        return data.read(data.local_index)
+    values, observed = np.zeros(data.shape, data.dtype), np.zeros(data.shape, np.uint8)
+    for block in data.blocks():
+        values[block.index] = block.values
+        observed[block.index] = 1 if block.observed is None else block.observed
+    index = tuple(slice(0, size) for size in data.shape)
+    return Block(index, data.total(values), data.total(observed) > 0 if data.has_gaps else None)
+
+
+def stand_in(data: Data, values: np.ndarray) -> Data:
+    """A small array of norm 1 that every rank holds, as data that each rank fits by itself."""
+    runtime = copy.copy(data.runtime)
+    runtime.group = Group()
+    return Data(Source(np.ascontiguousarray(values)), runtime)
+
+
+def unfolding_grams(
+    data: Data, unfoldings: Sequence[Modes], whole: Block | None = None
+) -> list[tuple[np.ndarray, int]]:
+    """`unfolding_gram` of the data for each choice of row modes; of `whole` if that is at hand.
+
+    Columns that are spread over several ranks are left out.
+    """
+    if whole is not None:
+        return data.runtime.map(functools.partial(_block_gram, whole), unfoldings)
+    sizes = {rows: math.prod(data.shape[mode] for mode in rows) for rows in unfoldings}
+    grams = {rows: np.zeros((n, n), data.dtype) for rows, n in sizes.items()}
+    columns = dict.fromkeys(sizes, 0)
+    for chunks, served in _passes(data, list(sizes)):
+        for index in block_indices(data.source.shape, data.block_entries, chunks, data.source.order):
+            parts = data.runtime.map(functools.partial(_block_gram, data.read(index)), served)
+            for rows, (gram, count) in zip(served, parts, strict=True):
+                grams[rows] += gram
+                columns[rows] += count
+    for rows in sizes:
+        columns[rows] = data.total(columns[rows])
+        if columns[rows]:
+            grams[rows] = data.total(grams[rows])
+    return [(grams[rows], columns[rows]) for rows in unfoldings]
+
+
+def _block_gram(block: Block, rows: Modes) -> tuple[np.ndarray, int]:
+    return unfolding_gram(block.values, rows, block.observed)
+
+
+def _passes(data: Data, unfoldings: list[Modes]) -> Iterator[tuple[list[int], list[Modes]]]:
+    """Few passes over this rank's part: a shape to read in, and whose columns that keeps whole."""
+    local, limit = data.source.shape, data.block_entries
+    pending = [rows for rows in unfoldings if all(local[k] == data.shape[k] for k in rows)]
+    while pending and 0 not in local:
+        unit = list(data.source.chunks or [1] * data.order)
+        if math.prod(unit) * math.prod(local[k] for k in pending[0]) > limit:
+            unit = [1] * data.order
+        for rows in pending:
+            wider = [local[k] if k in rows else min(n, local[k]) for k, n in enumerate(unit)]
+            # Leave room for long runs along the fast modes, without which reading is slow.
+            if math.prod(wider) <= (limit if rows == pending[0] else limit // 1024):
+                unit = wider
+        block = block_shape(local, limit, unit, data.source.order)
+        served = [rows for rows in pending if all(block[k] == local[k] for k in rows)]
+        pending = [rows for rows in pending[1:] if rows not in served]
+        if served:
+            yield unit, served
+
+
+def projected(data: Data, bases: Sequence[Basis], whole: Block | None = None) -> np.ndarray:
+    """The data with each mode projected on its basis, on every rank; from `whole` if given."""
+    shape = [
+        -(-size // basis) if isinstance(basis, int) else basis.shape[1]
+        for size, basis in zip(data.shape, bases, strict=True)
+    ]
+    core = np.zeros(shape, dtype=data.dtype)
+    for block in data.blocks() if whole is None else [whole]:
+        values, place = block.values, [slice(None)] * data.order
+        # Modes that the block spans shrink it, so they go first.
+        for mode in sorted(range(data.order), key=lambda k: block.values.shape[k] < data.shape[k]):
+            basis, part = bases[mode], block.index[mode]
+            if isinstance(basis, int):
+                place[mode] = slice(part.start // basis, -(-part.stop // basis))
+                values = _merge_neighbours(values, mode, part.start, basis)
+            else:
+                values = multiply_mode(values, mode, basis[part].conj().T)
+        core[tuple(place)] += values
+    return data.total(core) if whole is None else core
+
+
+def multiply_mode(values: np.ndarray, mode: int, matrix: np.ndarray) -> np.ndarray:
+    """The array with `matrix` applied to one of its modes."""
+    before, size, after = values.shape[:mode], values.shape[mode], values.shape[mode + 1 :]
+    if math.prod(after) == 1:
+        product = values.reshape(-1, size) @ matrix.T
+    else:
+        product = matrix @ values.reshape(math.prod(before), size, -1)
+    return product.reshape(*before, len(matrix), *after)
+
+
+def _merge_neighbours(values: np.ndarray, mode: int, start: int, width: int) -> np.ndarray:
+    if width == 1:
+        return values
+    firsts = np.arange(-(start % width), values.shape[mode], width).clip(0)
+    return np.add.reduceat(values, firsts, axis=mode) / math.sqrt(width)
