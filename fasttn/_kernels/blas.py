@@ -9,13 +9,15 @@ from numba.extending import get_cython_function_address
 
 from .jit import subroutine
 from .native import fortran, pointer
+from .program import MOST_PIECES
 
 # The fields of a routine table.
 GEMM, POTRF, POTRS, ITEMSIZE, ONE, ZERO, YIELD, MAILBOX = range(8)
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
-_CONSTANTS = {code: np.array([1, 0], dtype=code) for code in _PREFIXES}
+_CONSTANTS = {code: np.array([0] + [1] * MOST_PIECES, dtype=code) for code in _PREFIXES}
 _PLAIN, _TRANSPOSED, _LOWER = b"NTL"
+_SMALL_PRODUCT, _SHORTEST_RUN = 1_000_000, 64
 
 
 @functools.cache
@@ -27,11 +29,64 @@ def routine_table(dtype: np.dtype) -> np.ndarray:
     table[POTRF] = get_cython_function_address("scipy.linalg.cython_lapack", prefix + "potrf")
     table[POTRS] = get_cython_function_address("scipy.linalg.cython_lapack", prefix + "potrs")
     table[ITEMSIZE] = dtype.itemsize
-    table[ONE] = constants.ctypes.data
-    table[ZERO] = constants.ctypes.data + dtype.itemsize
+    table[ZERO] = constants.ctypes.data
+    table[ONE] = constants.ctypes.data + dtype.itemsize
     if os.name == "posix":
         table[YIELD] = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
     return table
+
+
+@subroutine
+def multiply_add(
+    routines: int,
+    shape: tuple[int, int, int],
+    left: tuple[int, int, int],
+    right: tuple[int, int, int],
+    out: tuple[int, int],
+    adds: bool,
+) -> None:
+    """out = left @ right, or out += that if `adds`; `shape` is (rows, inner, columns).
+
+    An operand is (address, row stride, column stride), with strides in entries and one of them 1;
+    `out` is (address, row stride). `routines` is the address of a routine table.
+
+    A product with one long side goes to BLAS in short runs, for which OpenBLAS has kernels that
+    do not copy their operands first. That is two to three times faster.
+    """
+    table = pointer(routines, np.int64)
+    rows, inner, columns = shape
+    left_plain = left[2] == 1 and left[1] >= inner
+    right_plain = right[2] == 1 and right[1] >= columns
+    longest = max(rows, inner, columns)
+    run = _SMALL_PRODUCT // (rows * inner * columns // longest) // 16 * 16
+    run = run if run >= _SHORTEST_RUN else longest
+    along_inner = inner == longest
+    along_rows = rows == longest and not along_inner
+    along_columns = not (along_inner or along_rows)
+    left_step = left[2] if along_inner else left[1] * along_rows
+    right_step = right[1] if along_inner else right[2] * along_columns
+    out_step = out[1] if along_rows else 1 * along_columns
+    for start in range(0, longest, run):
+        length, skipped = min(run, longest - start), start * table[ITEMSIZE]
+        # Fortran sees each C-ordered matrix transposed, so the operands swap places.
+        fortran(
+            table[GEMM],
+            (
+                np.uint8(_PLAIN if right_plain else _TRANSPOSED),
+                np.uint8(_PLAIN if left_plain else _TRANSPOSED),
+                length if along_columns else columns,
+                length if along_rows else rows,
+                length if along_inner else inner,
+                pointer(table[ONE], np.uint8),
+                pointer(right[0] + skipped * right_step, np.uint8),
+                right[1] if right_plain else max(right[2], inner),
+                pointer(left[0] + skipped * left_step, np.uint8),
+                left[1] if left_plain else max(left[2], rows),
+                pointer(table[ONE if adds or (along_inner and start > 0) else ZERO], np.uint8),
+                pointer(out[0] + skipped * out_step, np.uint8),
+                out[1],
+            ),
+        )
 
 
 @subroutine
@@ -42,34 +97,11 @@ def multiply(
     right: tuple[int, int, int],
     out: tuple[int, int],
 ) -> None:
-    """out = left @ right, where `shape` is (rows, inner, columns).
-
-    An operand is (address, row stride, column stride), with strides in entries and one of them 1;
-    `out` is (address, row stride). `routines` is the address of a routine table.
-    """
-    table = pointer(routines, np.int64)
-    rows, inner, columns = shape
-    left_plain = left[2] == 1 and left[1] >= inner
-    right_plain = right[2] == 1 and right[1] >= columns
-    # Fortran sees each C-ordered matrix transposed, so the operands swap places.
-    fortran(
-        table[GEMM],
-        (
-            np.uint8(_PLAIN if right_plain else _TRANSPOSED),
-            np.uint8(_PLAIN if left_plain else _TRANSPOSED),
-            columns,
-            rows,
-            inner,
-            pointer(table[ONE], np.uint8),
-            pointer(right[0], np.uint8),
-            right[1] if right_plain else max(right[2], inner),
-            pointer(left[0], np.uint8),
-            left[1] if left_plain else max(left[2], rows),
-            pointer(table[ZERO], np.uint8),
-            pointer(out[0], np.uint8),
-            out[1],
-        ),
-    )
+    """out = left @ right, with the arguments of `multiply_add`."""
+    # Without literal types in the call, all callers share one compiled copy.
+    left = left[0], np.int64(left[1]), np.int64(left[2])
+    right = right[0], np.int64(right[1]), np.int64(right[2])
+    multiply_add(routines, shape, left, right, out, np.bool_(False))
 
 
 @subroutine

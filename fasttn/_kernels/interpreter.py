@@ -6,7 +6,7 @@ shapes alone, so the result is the same to the last bit for any number of thread
 
 import numpy as np
 
-from .blas import ITEMSIZE, MAILBOX, ONE, YIELD, multiply
+from .blas import ITEMSIZE, MAILBOX, ONE, YIELD, multiply_add
 from .jit import kernel, subroutine
 from .native import (
     address_of,
@@ -19,10 +19,13 @@ from .native import (
 )
 from .permute import permute
 from .program import (
+    AXES,
     AXIS,
     BATCH,
     BUFFERS,
     COLUMNS,
+    CUT,
+    EXTENT,
     FIRST,
     INNER,
     KIND,
@@ -38,7 +41,9 @@ from .program import (
     RIGHT_ROW,
     ROWS,
     SECOND,
+    SPLITS,
     TARGET,
+    TERMS,
     UNIT,
     WIDTH,
     WORK,
@@ -60,28 +65,39 @@ def _run_piece(instruction: int, bases: int, routines: int, piece: int) -> None:
         permute(instruction, left, target, itemsize, piece)
         return
 
-    rows, inner, columns, pieces = row[ROWS], row[INNER], row[COLUMNS], row[PIECES]
-    first, last = 0, 1
-    if row[BATCH] > 1:
-        first, last = row[BATCH] * piece // pieces, row[BATCH] * (piece + 1) // pieces
-    elif rows > columns:
-        start = rows * piece // pieces
-        rows = rows * (piece + 1) // pieces - start
-        left += start * row[LEFT_ROW] * itemsize
-        target += start * columns * itemsize
-    else:
-        start = columns * piece // pieces
-        columns = columns * (piece + 1) // pieces - start
-        right += start * row[RIGHT_COLUMN] * itemsize
-        target += start * itemsize
-    for item in range(first, last):
-        multiply(
-            routines,
-            (rows, inner, columns),
-            (left, row[LEFT_ROW], row[LEFT_COLUMN]),
-            (right + item * inner * columns * itemsize, row[RIGHT_ROW], row[RIGHT_COLUMN]),
-            (target + item * rows * columns * itemsize, row[COLUMNS]),
-        )
+    splits, units = row[SPLITS], row[BATCH] * row[SPLITS]
+    for unit in range(units * piece // row[PIECES], units * (piece + 1) // row[PIECES]):
+        cut, part = row[CUT], unit % splits
+        start = row[cut] * part // splits
+        length = row[cut] * (part + 1) // splits - start
+        rows = length if cut == ROWS else row[ROWS]
+        inner = length if cut == INNER else row[INNER]
+        columns = length if cut == COLUMNS else row[COLUMNS]
+        for term in range(row[TERMS]):
+            if cut == ROWS:
+                in_left, in_right, in_target = start * row[LEFT_ROW], 0, start * columns
+            elif cut == COLUMNS:
+                in_left, in_right, in_target = 0, start * row[RIGHT_COLUMN], start
+            else:
+                in_left, in_right = start * row[LEFT_COLUMN], start * row[RIGHT_ROW]
+                in_target = part * rows * columns
+            batch_rest, term_rest = unit // splits, term
+            for loop in range(row[AXES] * WIDTH, 0, -WIDTH):
+                if row[loop + TARGET]:
+                    batch_rest, index = divmod(batch_rest, row[loop + EXTENT])
+                else:
+                    term_rest, index = divmod(term_rest, row[loop + EXTENT])
+                in_left += index * row[loop + LEFT]
+                in_right += index * row[loop + RIGHT]
+                in_target += index * row[loop + TARGET]
+            multiply_add(
+                routines,
+                (rows, inner, columns),
+                (left + in_left * itemsize, row[LEFT_ROW], row[LEFT_COLUMN]),
+                (right + in_right * itemsize, row[RIGHT_ROW], row[RIGHT_COLUMN]),
+                (target + in_target * itemsize, row[COLUMNS]),
+                term > 0,
+            )
 
 
 @subroutine

@@ -7,13 +7,14 @@ number of labels and then the labels.
 import numpy as np
 
 from .jit import kernel, subroutine
-from .paths import Labels, entry_count, is_open
+from .paths import COST_PER_MOVED_ENTRY, Labels, entry_count, is_open, product_cost
 from .program import (
     AXES,
     AXIS,
     BATCH,
     BUFFERS,
     COLUMNS,
+    CUT,
     ENTRIES,
     EXTENT,
     INNER,
@@ -21,6 +22,7 @@ from .program import (
     LEFT,
     LEFT_COLUMN,
     LEFT_ROW,
+    MOST_PIECES,
     OUT,
     PERMUTE,
     PIECES,
@@ -30,18 +32,20 @@ from .program import (
     RIGHT_COLUMN,
     RIGHT_ROW,
     ROWS,
-    STRIDE,
+    SPLITS,
     TARGET,
+    TERMS,
     WIDTH,
     WORK,
 )
 
 _LAYOUT_LENGTH = 65
 _ALIGNMENT = 16
-_SHORTEST_BATCHED_ROW = 8
-_WORK_PER_PIECE, _ENTRIES_PER_PIECE, _MOST_PIECES = 500_000, 20_000, 64
+_WORK_PER_PIECE, _ENTRIES_PER_PIECE = 1_000_000, 20_000
 
-# (layouts, masks, program, [tensors made, rows written])
+# Adjacent axes of a layout: (start, stop, size)
+Run = tuple[int, int, int]
+# (layouts, masks, program, [tensors made, rows written, the tensor of ones])
 Draft = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -64,18 +68,46 @@ def _ascending(layout: np.ndarray, ends: np.ndarray, mask: int) -> None:
 
 
 @subroutine
-def _split(labels: Labels, layout: np.ndarray, partner: int) -> tuple[int, int, int]:
-    """The sizes before, of and after the labels shared with `partner`; 0 before if scattered."""
-    before, shared, after = 1, 1, 1
+def _matrix_axes(labels: Labels, layout: np.ndarray, partner: int) -> tuple[Run, Run]:
+    """The runs of shared and of free axes that BLAS can read as a matrix.
+
+    One of them ends the layout, and the other is the largest of its kind.
+    """
+    shared = free = run = (np.int64(0), np.int64(0), np.int64(1))
+    was_shared = False
     for axis in range(1, layout[0] + 1):
-        size = labels[0][layout[axis]]
-        if is_open(labels[1][layout[axis]], partner):
-            before, shared = before if after == 1 else 0, shared * size
-        elif shared > 1:
-            after *= size
-        else:
-            before *= size
-    return before, shared, after
+        size, is_shared = labels[0][layout[axis]], is_open(labels[1][layout[axis]], partner)
+        goes_on = axis > 1 and is_shared == was_shared
+        run = (run[0], axis + 1, run[2] * size) if goes_on else (axis, axis + 1, size)
+        was_shared = is_shared
+        if is_shared and (axis == layout[0] or run[2] >= shared[2]):
+            shared = run
+        elif not is_shared and (axis == layout[0] or run[2] >= free[2]):
+            free = run
+    return shared, free
+
+
+@subroutine
+def _stride(sizes: np.ndarray, layout: np.ndarray, label: int) -> int:
+    """The stride of a label in a layout, or 0 if it is not there."""
+    stride = 1
+    for axis in range(layout[0], 0, -1):
+        if layout[axis] == label:
+            return stride
+        stride *= sizes[layout[axis]]
+    return 0
+
+
+@subroutine
+def _joint_stride(sizes: np.ndarray, layout: np.ndarray, group: np.ndarray) -> int:
+    """The stride of some labels taken as one axis, or 0 if they are not adjacent and in order."""
+    stride = 1
+    for place in range(len(group)):
+        following = _stride(sizes, layout, group[place])
+        if place > 0 and stride != following * sizes[group[place]]:
+            return 0
+        stride = following
+    return stride
 
 
 @subroutine
@@ -116,102 +148,155 @@ def _arranged(labels: Labels, draft: Draft, tensor: int, wanted: np.ndarray) -> 
     row[LEFT], row[RIGHT], row[TARGET], row[ENTRIES] = tensor, tensor, copy, 1
     axis_row = row
     for axis in range(1, wanted[0] + 1):
-        size, stride, place = sizes[wanted[axis]], 1, layout[0]
-        while layout[place] != wanted[axis]:
-            stride, place = stride * sizes[layout[place]], place - 1
-        if axis == 1 or axis_row[STRIDE] != stride * size:
+        size, stride = sizes[wanted[axis]], _stride(sizes, layout, wanted[axis])
+        if axis == 1 or axis_row[LEFT] != stride * size:
             axis_row = _new_row(draft, np.int64(AXIS))
             axis_row[EXTENT] = 1
             row[AXES] += 1
-        axis_row[EXTENT], axis_row[STRIDE] = axis_row[EXTENT] * size, stride
+        axis_row[EXTENT], axis_row[LEFT] = axis_row[EXTENT] * size, stride
         row[ENTRIES] *= size
-    row[PIECES] = max(1, min(_MOST_PIECES, row[ENTRIES] // _ENTRIES_PER_PIECE))
+    row[PIECES] = max(1, min(MOST_PIECES, row[ENTRIES] // _ENTRIES_PER_PIECE))
     return copy
 
 
 @subroutine
-def _pieces(batch: int, rows: int, inner: int, columns: int) -> int:
-    """Each piece packs the undivided operand again, so pieces after the second must be long."""
-    work = float(batch) * (rows + 8) * inner * (columns + 8)
-    extent, pieces = max(rows, columns), 1
-    while pieces < _MOST_PIECES and work >= 2 * pieces * _WORK_PER_PIECE:
-        shortest = 16 if pieces == 1 else 192
-        if (batch if batch > 1 else extent // shortest) < 2 * pieces:
+def _share_out(row: np.ndarray) -> None:
+    """Cut a PRODUCT in pieces. Each reads its undivided operand again, so they must be long."""
+    batch, rows, columns = row[BATCH], row[ROWS], row[COLUMNS]
+    work = float(batch * row[TERMS]) * (rows + 8) * row[INNER] * (columns + 8)
+    wanted, splits = int(min(MOST_PIECES, work / _WORK_PER_PIECE)), 1
+    is_sum = batch == 1 and row[INNER] >= max(512, 2 * rows, 2 * columns)
+    row[CUT] = INNER if is_sum else ROWS if rows > columns else COLUMNS
+    while 2 * splits * batch <= wanted or (splits == 1 and batch % 2 and batch < 8 and wanted > 1):
+        if row[row[CUT]] < 2 * splits * (16 if splits == 1 and batch % 2 else 512):
             break
-        pieces *= 2
-    return pieces
+        splits *= 2
+    row[SPLITS], row[PIECES] = splits, batch * splits
+    while row[PIECES] > max(1, wanted):
+        row[PIECES] = (row[PIECES] + 3) // 4 * 2 if row[PIECES] > 2 else 1
+
+
+@subroutine
+def _add_up_splits(draft: Draft, row: np.ndarray) -> None:
+    """Send the partial sums of a PRODUCT to a tensor of their own, and add them with ones."""
+    product = row[TARGET]
+    row[TARGET] = _new_tensor(draft, draft[1][product])
+    total, ones = _new_row(draft, np.int64(PRODUCT)), draft[3][2]
+    total[LEFT], total[RIGHT], total[TARGET] = ones, row[TARGET], product
+    total[ROWS], total[INNER], total[COLUMNS] = 1, row[SPLITS], row[ROWS] * row[COLUMNS]
+    total[LEFT_ROW], total[LEFT_COLUMN] = row[SPLITS], 1
+    total[RIGHT_ROW], total[RIGHT_COLUMN] = total[COLUMNS], 1
+    total[PIECES], total[BATCH], total[TERMS], total[SPLITS], total[CUT] = 1, 1, 1, 1, COLUMNS
+
+
+@subroutine
+def _as_big_operand(labels: Labels, draft: Draft, big: int, small: int, order: np.ndarray) -> int:
+    """The larger operand, permuted only if that costs less than looping over its odd axes.
+
+    If `order` is not empty, the free labels must follow it.
+    """
+    ends, layout, own, partner = labels[1], draft[0][big], draft[1][big], draft[1][small]
+    shared, free = _matrix_axes(labels, layout, partner)
+    entries, result = entry_count(labels, own), entry_count(labels, own | partner)
+    inner = np.sqrt(entries * entry_count(labels, partner) / result)
+    outer = entries / inner
+    new, ends_shared = result / outer, shared[1] > free[1]
+    looped = product_cost(entries / (shared[2] * free[2]), shared[2], free[2], new, ends_shared)
+    moved = product_cost(1.0, inner, outer, new, np.bool_(False))
+    moved += COST_PER_MOVED_ENTRY * (entries + 99)
+    if own == labels[2] or (order[0] == 0 and looped <= moved):
+        return big
+    scratch = np.empty((2, _LAYOUT_LENGTH), np.int64)
+    wanted, common = scratch[0], scratch[1]
+    wanted[0], common[0] = 0, 0
+    _extend(common, layout, ends, partner)
+    ends_shared = order[0] > 0 and ends_shared
+    if not ends_shared:
+        _extend(wanted, common, ends, own)
+    _extend(wanted, order if order[0] else layout, ends, own if order[0] else own | partner)
+    if ends_shared:
+        _extend(wanted, common, ends, own)
+    return _arranged(labels, draft, big, wanted)
 
 
 @subroutine
 def _contract(labels: Labels, draft: Draft, big: int, small: int, is_result: bool) -> int:
-    """Write the instructions for one pair, and return their product.
-
-    The larger tensor stays as it is wherever a matrix product, or a batch of them, can read it.
-    """
-    ends, layouts, masks = labels[1], draft[0], draft[1]
-    if entry_count(labels, masks[big]) < entry_count(labels, masks[small]):
-        big, small = small, big
-    if masks[small] == labels[2] and labels[2] != 0:
+    """Write the instructions for one pair, and return their product."""
+    sizes, ends, layouts, masks = labels[0], labels[1], draft[0], draft[1]
+    is_smaller = entry_count(labels, masks[big]) < entry_count(labels, masks[small])
+    if labels[2] != masks[big] and (is_smaller or 0 != labels[2] == masks[small]):
         big, small = small, big
     mask = masks[big] | masks[small]
-    scratch = np.empty((3, _LAYOUT_LENGTH), np.int64)
-    wanted, final, shared = scratch[0], scratch[1], scratch[2]
+    scratch = np.empty((4, _LAYOUT_LENGTH), np.int64)
+    final, order, new, wanted = scratch[0], scratch[1], scratch[2], scratch[3]
     _ascending(final, ends, mask)
+    order[0], new[0], wanted[0] = 0, 0, 0
     # A result that outweighs its factors is cheaper to order before the product than after.
-    presort = is_result and entry_count(labels, mask) > entry_count(labels, masks[big])
-    presort &= masks[big] != labels[2]
+    if is_result and entry_count(labels, mask) > entry_count(labels, masks[big]):
+        _extend(order, final, ends, mask)
+    big = _as_big_operand(labels, draft, big, small, order)
+    layout = layouts[big]
+    shared, free = _matrix_axes(labels, layout, masks[small])
+    inner_labels, free_labels = layout[shared[0] : shared[1]], layout[free[0] : free[1]]
+    _extend(new, order if order[0] else layouts[small], ends, masks[small] if order[0] else mask)
+    new_labels, count = new[1 : new[0] + 1], 1
+    for label in new_labels:
+        count *= sizes[label]
 
-    before, inner, after = _split(labels, layouts[big], masks[small])
-    stays = before == 1 or after == 1 or after >= _SHORTEST_BATCHED_ROW or masks[big] == labels[2]
-    if presort or before == 0 or not stays:
-        shared[0], wanted[0] = 0, 0
-        _extend(shared, layouts[small], ends, masks[big])
-        _extend(wanted, final if presort else layouts[big], ends, masks[big] if presort else mask)
-        _extend(wanted, shared, ends, masks[big])
-        big = _arranged(labels, draft, big, wanted)
-        before, inner, after = _split(labels, layouts[big], masks[small])
-
-    shared[0], wanted[0] = 0, 0
-    _extend(shared, layouts[big], ends, masks[small])
-    _extend(wanted, shared, ends, masks[small])
-    free_order, free_mask = (final, masks[small]) if presort else (layouts[small], mask)
-    _extend(wanted, free_order, ends, free_mask)
-    shared_first = _same(layouts[small], wanted)
-    if not shared_first:
-        wanted[0] = 0
-        _extend(wanted, free_order, ends, free_mask)
-        _extend(wanted, shared, ends, masks[small])
+    # BLAS is slow on two operands that both end in their shared axes, unless the output is tiny
+    # or far from thin.
+    small_inner = _joint_stride(sizes, layouts[small], inner_labels)
+    small_free = _joint_stride(sizes, layouts[small], new_labels)
+    is_thin = count * free[2] > 1200 or shared[2] < 32
+    is_slow = shared[1] > free[1] and small_free != 1 and is_thin and min(count, free[2]) < 128
+    if is_slow or min(small_inner, small_free) != 1:
+        _extend(wanted, layout, ends, masks[small])
+        _extend(wanted, new, ends, mask)
         small = _arranged(labels, draft, small, wanted)
-    free = int(entry_count(labels, masks[small])) // inner
+        small_inner, small_free = _joint_stride(sizes, layouts[small], inner_labels), 1
 
+    big_first = count > free[2] or (shared[1] > free[1] and shared[2] < 16 and count > 1)
+    if is_result and final[0] > 0:
+        big_first = is_open(ends[final[final[0]]], masks[small])
     product = _new_tensor(draft, mask)
+    out = layouts[product]
+    for axis in range(1, layout[0] + 1):
+        if is_open(ends[layout[axis]], mask) and not free[0] <= axis < free[1]:
+            out[0] += 1
+            out[out[0]] = layout[axis]
+    for side in range(2):
+        for label in free_labels if (side == 0) == big_first else new_labels:
+            out[0] += 1
+            out[out[0]] = label
+
     row = _new_row(draft, np.int64(PRODUCT))
-    row[TARGET], row[BATCH], row[INNER] = product, 1, inner
-    small_free, small_inner = (1, free) if shared_first else (inner, 1)
-    big_free, big_inner = (inner, 1) if after == 1 else (1, after)
-    big_first = is_result and final[0] > 0 and is_open(ends[final[1]], masks[big])
-    if big_first and (before == 1 or after == 1):
-        row[LEFT], row[ROWS], row[RIGHT], row[COLUMNS] = big, before * after, small, free
-        row[LEFT_ROW], row[LEFT_COLUMN] = big_free, big_inner
+    row[TARGET], row[BATCH], row[TERMS], row[INNER] = product, 1, 1, shared[2]
+    big_inner = _joint_stride(sizes, layout, inner_labels)
+    big_free = _joint_stride(sizes, layout, free_labels)
+    if big_first:
+        row[LEFT], row[ROWS], row[LEFT_ROW], row[LEFT_COLUMN] = big, free[2], big_free, big_inner
+        row[RIGHT], row[COLUMNS] = small, count
         row[RIGHT_ROW], row[RIGHT_COLUMN] = small_inner, small_free
-        _extend(layouts[product], layouts[big], ends, mask)
-        _extend(layouts[product], layouts[small], ends, mask)
     else:
-        row[LEFT], row[ROWS], row[RIGHT] = small, free, big
-        row[BATCH], row[COLUMNS] = (1, before) if after == 1 else (before, after)
-        row[LEFT_ROW], row[LEFT_COLUMN] = small_free, small_inner
+        row[LEFT], row[ROWS], row[LEFT_ROW], row[LEFT_COLUMN] = (
+            small,
+            count,
+            small_free,
+            small_inner,
+        )
+        row[RIGHT], row[COLUMNS] = big, free[2]
         row[RIGHT_ROW], row[RIGHT_COLUMN] = big_inner, big_free
-        # The batch's axes come first, then the small tensor's, then the rest.
-        wanted[0], shared[0], batch = 0, 0, 1
-        _extend(shared, layouts[big], ends, mask)
-        for axis in range(1, shared[0] + 1):
-            side = layouts[product] if batch < row[BATCH] else wanted
-            side[0] += 1
-            side[side[0]] = shared[axis]
-            batch *= labels[0][shared[axis]]
-        _extend(layouts[product], layouts[small], ends, mask)
-        _extend(layouts[product], wanted, ends, mask)
-    row[PIECES] = _pieces(row[BATCH], row[ROWS], inner, row[COLUMNS])
+    for axis in range(1, layout[0] + 1):
+        if not (free[0] <= axis < free[1] or shared[0] <= axis < shared[1]):
+            loop = _new_row(draft, np.int64(AXIS))
+            for column in range(LEFT, TARGET + 1):
+                loop[column] = _stride(sizes, layouts[row[column]], layout[axis])
+            loop[EXTENT] = sizes[layout[axis]]
+            row[BATCH if loop[TARGET] else TERMS] *= loop[EXTENT]
+            row[AXES] += 1
+    _share_out(row)
+    if row[CUT] == INNER and row[SPLITS] > 1:
+        _add_up_splits(draft, row)
     return _arranged(labels, draft, product, final) if is_result else product
 
 
@@ -231,7 +316,10 @@ def _allocate(labels: Labels, draft: Draft, places: np.ndarray) -> int:
             continue
         tensor = program[row, TARGET]
         if places[tensor] < 0:
-            size = (int(entry_count(labels, masks[tensor])) // _ALIGNMENT + 1) * _ALIGNMENT
+            size = int(entry_count(labels, masks[tensor]))
+            if program[row, KIND] == PRODUCT and program[row, CUT] == INNER:
+                size *= program[row, SPLITS]
+            size += -size % _ALIGNMENT
             kept, start, slot = 0, 0, -1
             for i in range(count):
                 if held[i, 2] >= row:
@@ -262,10 +350,10 @@ def lay_out(
     Returns it with the length of its WORK buffer, its multiply-adds, and the entries that it
     reads and writes. The length is -1 if a tensor is too large to address.
     """
-    most = len(sources) + 4 * len(steps)
-    program = np.empty((len(steps) * (3 * min(len(labels[0]), 64) + 5), WIDTH), np.int64)
-    counts = np.empty(2, np.int64)
-    counts[0], counts[1] = 0, 0
+    most = len(sources) + 5 * len(steps)
+    program = np.empty((len(steps) * (4 * min(len(labels[0]), 64) + 6), WIDTH), np.int64)
+    counts = np.empty(3, np.int64)
+    counts[0], counts[1], counts[2] = 0, 0, len(sources) - 1
     draft = np.empty((most, _LAYOUT_LENGTH), np.int64), np.empty(most, np.int64), program, counts
     tensors, places = np.empty(most, np.int64), np.empty(most, np.int64)
     for tensor in range(most):
@@ -289,8 +377,13 @@ def lay_out(
         if program[row, KIND] == PERMUTE:
             traffic += 2.0 * program[row, ENTRIES]
         elif program[row, KIND] == PRODUCT:
-            rows, inner = float(program[row, ROWS]), program[row, INNER]
-            columns = float(program[row, COLUMNS]) * program[row, BATCH]
-            work += rows * inner * columns
-            traffic += rows * inner + (rows + inner) * columns
+            rows, columns = float(program[row, ROWS]), float(program[row, COLUMNS])
+            inner, batch = program[row, INNER] * program[row, TERMS], program[row, BATCH]
+            work += batch * rows * inner * columns
+            left_moves = 1
+            for loop in range(row + 1, row + 1 + program[row, AXES]):
+                if program[loop, LEFT] and program[loop, TARGET]:
+                    left_moves = batch
+            traffic += inner * (rows * left_moves + columns * batch / left_moves)
+            traffic += batch * rows * columns
     return program[: counts[1]], length, work, traffic

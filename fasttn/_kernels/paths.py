@@ -11,7 +11,8 @@ from .jit import subroutine
 
 _COST_PER_ENTRY = 10.0
 _COST_PER_CALL = 2500.0
-_COST_PER_MOVED_ENTRY = 25.0
+_COST_PER_BLAS_CALL, _LANES = 2500.0, 8
+COST_PER_MOVED_ENTRY = 25.0
 _FORBIDDEN = 1e4
 _ALWAYS_EXACT, _NEVER_EXACT = 5, 15
 _COST_PER_EXACT_STEP = 30.0
@@ -37,24 +38,35 @@ def entry_count(labels: Labels, mask: int) -> float:
 
 
 @subroutine
+def product_cost(calls: float, inner: float, outer: float, new: float, ends_shared: bool) -> float:
+    """The cost of matrix products (new, inner) by (inner, outer), which BLAS works in vectors.
+
+    The vectors cannot run along `outer` if that operand `ends_shared`, in its inner axis.
+    """
+    along = new if ends_shared else max(new, outer)
+    padded = _LANES * np.ceil(along / _LANES) * new * outer / along
+    return calls * (_COST_PER_BLAS_CALL + (inner + 8) * padded)
+
+
+@subroutine
 def _data_penalty(labels: Labels, partner: int) -> float:
-    """The data is never transposed, so its partner must cover a run of adjacent modes."""
+    """The data is never transposed, so its partner had better cover a run of adjacent modes."""
     sizes, ends, data, _ = labels
-    before, covered, after, scattered = 1.0, 1.0, 1.0, False
+    shared, free, run, was_shared = 1.0, 1.0, 1.0, False
+    longest_shared, longest_free = 1.0, 1.0
     for label in range(len(sizes)):
         if ends[label] & data:
-            if ends[label] & partner:
-                scattered |= after > 1
-                covered *= sizes[label]
-            elif covered > 1:
-                after *= sizes[label]
+            is_shared = ends[label] & partner != 0
+            run = sizes[label] * (run if is_shared == was_shared else 1.0)
+            was_shared = is_shared
+            if is_shared:
+                shared, longest_shared = shared * sizes[label], max(longest_shared, run)
             else:
-                before *= sizes[label]
-    if scattered:
-        return _FORBIDDEN * before * covered * after
-    if before == 1 or after == 1:
-        return 0.0
-    return before * (_COST_PER_CALL + _COST_PER_ENTRY * entry_count(labels, partner) / 4)
+                free, longest_free = free * sizes[label], max(longest_free, run)
+    inner, outer = (run, longest_free) if was_shared else (longest_shared, run)
+    new = entry_count(labels, partner) / shared
+    looped = product_cost(shared * free / (inner * outer), inner, outer, new, was_shared)
+    return max(0.0, looped - product_cost(1.0, shared, free, new, np.bool_(False)))
 
 
 @subroutine
@@ -67,7 +79,7 @@ def _reorder_penalty(labels: Labels, first: int, second: int) -> float:
             side = 1 if ends[label] & first else 0
             turns += side != previous
             previous = side
-    return _COST_PER_MOVED_ENTRY * entry_count(labels, first | second) if turns > 2 else 0.0
+    return COST_PER_MOVED_ENTRY * entry_count(labels, first | second) if turns > 2 else 0.0
 
 
 @subroutine

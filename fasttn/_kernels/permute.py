@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import subroutine
 from .native import pointer, stack_integers
-from .program import AXES, ENTRIES, EXTENT, PIECES, STRIDE, WIDTH
+from .program import AXES, ENTRIES, EXTENT, LEFT, PIECES, WIDTH
 
 _TILE = 256
 _LONG_RUN = 16
@@ -37,13 +37,13 @@ def permute(instruction: int, source: int, target: int, itemsize: int, piece: in
     source_steps, target_steps = stack_integers(_MOST_AXES), stack_integers(_MOST_AXES)
 
     axis = row[AXES]
-    is_run = row[axis * WIDTH + STRIDE] == 1 and row[axis * WIDTH + EXTENT] >= _LONG_RUN
+    is_run = row[axis * WIDTH + LEFT] == 1 and row[axis * WIDTH + EXTENT] >= _LONG_RUN
     most = 16 * _TILE if is_run else min(_TILE, 8 + row[ENTRIES] // 8)
     inner = 1
     offsets[0] = 0
     while True:
         # The tile takes whole axes from the end, then `taken` indices of one more.
-        extent, stride = row[axis * WIDTH + EXTENT], row[axis * WIDTH + STRIDE]
+        extent, stride = row[axis * WIDTH + EXTENT], row[axis * WIDTH + LEFT]
         taken = min(extent, most // inner)
         if is_run:
             break
@@ -58,7 +58,7 @@ def permute(instruction: int, source: int, target: int, itemsize: int, piece: in
     loops, ragged, tiles, target_step = 0, 0, 1, inner
     for outer in range(axis, 0, -1):
         span = taken if outer == axis else 1
-        size, step = row[outer * WIDTH + EXTENT], row[outer * WIDTH + STRIDE] * span
+        size, step = row[outer * WIDTH + EXTENT], row[outer * WIDTH + LEFT] * span
         place = loops
         while place > 0 and source_steps[place - 1] > step:
             counts[place], source_steps[place] = counts[place - 1], source_steps[place - 1]

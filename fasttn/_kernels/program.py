@@ -3,20 +3,26 @@
 A reference to a tensor is `offset * BUFFERS + buffer`, with the offset in entries.
 """
 
-# Buffers: the two operands, scratch space, the result, and the number 1.
+# Buffers: the two operands, scratch space, the result, and MOST_PIECES ones.
 FIRST, SECOND, WORK, OUT, UNIT = range(5)
 BUFFERS = 8
 
-# Instructions. A PERMUTE is followed by one AXIS row per axis of its output. A RESULT says that
-# OUT is complete, and hands control back.
+# Instructions. A PRODUCT is followed by one AXIS row per loop around its matrix product, and a
+# PERMUTE by one per axis of its output. A RESULT says that OUT is complete, and hands control back.
 PRODUCT, PERMUTE, AXIS, RESULT = range(4)
 
 # Columns of every instruction. PIECES is how many parts threads may share it in.
-KIND, LEFT, RIGHT, TARGET, PIECES = range(5)
-# Columns of a PRODUCT. In a batch, RIGHT and TARGET advance and LEFT stays.
-BATCH, ROWS, INNER, COLUMNS, LEFT_ROW, LEFT_COLUMN, RIGHT_ROW, RIGHT_COLUMN = range(5, 13)
-# Columns of a PERMUTE, and of an AXIS, whose stride is in the source.
-AXES, ENTRIES = 5, 6
-EXTENT, STRIDE = 5, 6
+KIND, LEFT, RIGHT, TARGET, PIECES, AXES = range(6)
+# Columns of a PRODUCT. Its loops make BATCH output matrices, each the sum of TERMS products, and
+# each of those is cut in SPLITS along the side named by CUT. Splits along INNER write one output
+# each, which the next instruction adds up.
+BATCH, TERMS, SPLITS, ROWS, INNER, COLUMNS = range(6, 12)
+LEFT_ROW, LEFT_COLUMN, RIGHT_ROW, RIGHT_COLUMN = range(12, 16)
+CUT = 16
+# The column of a PERMUTE.
+ENTRIES = 6
+# The column of an AXIS. Its LEFT, RIGHT and TARGET are strides; a loop that sums has TARGET 0.
+EXTENT = 6
 
-WIDTH = 13
+WIDTH = 17
+MOST_PIECES = 64
