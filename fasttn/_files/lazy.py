@@ -28,6 +28,8 @@ class LazyArray:
     slowest on disk.
     """
 
+    dims: tuple[str, ...] | None = None
+
     def __init__(
         self,
         shape: Sequence[int],

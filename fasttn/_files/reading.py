@@ -65,12 +65,13 @@ def open_array(
     *,
     memory_limit: int,
     name: str | None = None,
+    likely_name: str | None = None,
     raw: RawLayout | None = None,
     grid: pictures.Grid = None,
     verify: bool = True,
     name_flag: str = "--var",
 ) -> Iterator[Source]:
-    """Open the array called `name`, or the obvious one.
+    """Open the array called `name`, or else `likely_name` if there is one, or the obvious one.
 
     `verify` allows one pass over the data, to compare its checksum. `name_flag` is the option
     that errors tell the user to name an array with.
@@ -78,7 +79,10 @@ def open_array(
     path = os.fspath(path)
     with contextlib.ExitStack() as resources:
         request = Request(path, resources, memory_limit, name, verify)
-        variable = choose(_variables(request, raw, grid), path, name, name_flag)
+        variables = _variables(request, raw, grid)
+        if name is None and any(variable.name == likely_name for variable in variables):
+            name = likely_name
+        variable = choose(variables, path, name, name_flag)
         check_shape(variable.shape, f"'{variable.name}' in {path}" if variable.name else path)
         yield Source(variable.open(), variable.name, variable.axis_names)
 

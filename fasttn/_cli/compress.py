@@ -1,0 +1,84 @@
+"""`fasttn compress`."""
+
+import contextlib
+import os
+from argparse import Namespace
+from typing import Any
+
+import fasttn
+
+from .._limits import format_bytes
+from .._network.network import Network
+from . import summary, values
+from .inputs import Input, open_input
+from .paths import check_outputs
+from .session import BOUND_NOT_MET, Session
+
+
+def run(options: Namespace, session: Session) -> int:
+    with contextlib.ExitStack() as files:
+        with session.ranks.together():
+            if session.ranks.is_first:
+                check_outputs(
+                    {"the output": options.output, "the checkpoint": options.checkpoint},
+                    {"the input": options.input, "the mask": options.mask, "--init": options.init},
+                )
+            data = open_input(options, session, files)
+            arguments = _search(options, data) | data.share(options, session.ranks)
+        network, shortfall = search(options, session, arguments)
+    return deliver(data.label(network), shortfall, options, session)
+
+
+def _search(options: Namespace, data: Input) -> dict[str, Any]:
+    shape = data.array.shape
+    init = None if options.init is None else fasttn.load(options.init)
+    if init is not None and init.shape != shape:
+        raise ValueError(
+            f"--init {options.init} has shape {summary.format_shape(init.shape)}, "
+            f"but the data has {summary.format_shape(shape)}"
+        )
+    edges = options.edges
+    return {
+        "error": options.error,
+        "size": options.size,
+        "effort": options.effort,
+        "max_rank": options.max_rank,
+        "edges": None if edges is None else values.edges(edges, len(shape), data.axis_names),
+        "init": init,
+        "checkpoint": options.checkpoint,
+    }
+
+
+def search(
+    options: Namespace, session: Session, arguments: dict[str, Any]
+) -> tuple[Network, str | None]:
+    """The best network, and what the library says if it misses the bound."""
+    with session.ranks.together(), session.solving(options) as job:
+        try:
+            return fasttn.decompose(**arguments, **job), None
+        except fasttn.BoundNotMetError as failure:
+            return failure.network, str(failure)
+
+
+def deliver(
+    network: Network,
+    shortfall: str | None,
+    options: Namespace,
+    session: Session,
+    preface: dict[str, str] | None = None,
+) -> int:
+    """Save and describe the network, unless the run was interrupted."""
+    session.stop_if_signalled(options)
+    facts = summary.facts(network) | {"output": options.output}
+    rows = (preface or {}) | summary.rows(network)
+    with session.ranks.together():
+        if session.ranks.is_first and options.output is not None:
+            network.save(options.output)
+            rows["saved"] = f"{options.output} ({format_bytes(os.path.getsize(options.output))})"
+    if shortfall is None:
+        return session.console.finish(facts, rows)
+    # The library's last words tell a caller in Python where the network is.
+    message = f"{shortfall.partition(';')[0]}; the best network found is in {options.output}"
+    session.console.complain(message)
+    facts["message"] = message
+    return session.console.finish(facts, rows, "bound_not_met", BOUND_NOT_MET)

@@ -1,0 +1,126 @@
+"""The array and the mask that the options describe."""
+
+import contextlib
+import os
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._files import views
+from .._files.lazy import Array
+from .._files.reading import RawLayout, Source, open_array
+from .._limits import check_shape
+from .._network.network import Network
+from . import values
+from .ranks import Ranks
+from .session import Session
+from .summary import format_shape
+
+
+@dataclass(frozen=True)
+class Input:
+    """`array` is the source's after --reshape, and `mask` has that shape too."""
+
+    source: Source
+    array: Array
+    mask: Array | None
+    axis_names: tuple[str, ...] | None
+    origin: dict[str, Any]
+
+    def share(self, options: Namespace, ranks: Ranks) -> dict[str, Any]:
+        """This rank's part, as a solver's arguments."""
+        if ranks.comm is None:
+            return {"x": self.array, "mask": self.mask}
+        axis = self._split_axis(options.split_axis, ranks.size)
+        x, mask = (
+            None if array is None else views.slab(array, axis, ranks.rank, ranks.size)
+            for array in (self.array, self.mask)
+        )
+        return {"x": x, "mask": mask, "split_axis": axis}
+
+    def _split_axis(self, chosen: str | None, ranks: int) -> int:
+        shape = self.array.shape
+        if chosen is not None:
+            return values.mode(chosen, len(shape), self.axis_names, "--split-axis")
+        slowest_first = range(len(shape))[:: -1 if getattr(self.array, "order", "C") == "F" else 1]
+        is_even = (k for k in slowest_first if shape[k] % ranks == 0 or shape[k] >= 4 * ranks)
+        return next(is_even, int(np.argmax(shape)))
+
+    def label(self, network: Network) -> Network:
+        """The network with what `info`, `plot` and `reconstruct` need to know of its source."""
+        return network._replace(axis_names=self.axis_names, origin=self.origin)
+
+
+def raw_layout(options: Namespace) -> RawLayout | None:
+    return options.shape and RawLayout(options.shape, options.dtype, options.order or "C")
+
+
+def open_input(options: Namespace, session: Session, files: contextlib.ExitStack) -> Input:
+    limit = session.memory_limit(options)
+    # A checksum covers the whole array, of which a rank reads only its slab.
+    verify = session.ranks.size == 1
+    source = files.enter_context(
+        open_array(
+            options.input,
+            memory_limit=limit,
+            name=options.var,
+            raw=raw_layout(options),
+            grid=options.grid,
+            verify=verify,
+        )
+    )
+    array, names, mask = source.array, source.axis_names, None
+    if options.mask is not None:
+        opening = open_array(
+            options.mask,
+            memory_limit=limit - getattr(array, "nbytes", 0),
+            name=options.mask_var,
+            verify=verify,
+            name_flag="--mask-var",
+        )
+        mask = _spread(files.enter_context(opening), source, options)
+    origin = {
+        "file": os.path.basename(os.path.abspath(options.input)),
+        "variable": source.name,
+        "dtype": array.dtype.name,
+        "shape": list(array.shape),
+        "axis_names": names and list(names),
+    }
+    if options.reshape is not None:
+        shape = views.infer_shape(options.reshape, array.size)
+        if shape is None:
+            raise ValueError(
+                f"--reshape {format_shape(options.reshape)} cannot hold the {array.size:,} "
+                f"entries of {options.input}, whose shape is {format_shape(array.shape)}"
+            )
+        check_shape(shape, "--reshape")
+        names = names and views.reshaped_names(names, array.shape, shape)
+        array, mask = (
+            views.reshape(array, shape),
+            None if mask is None else views.reshape(mask, shape),
+        )
+    return Input(source, array, mask, names, origin)
+
+
+def _spread(mask: Source, data: Source, options: Namespace) -> Array:
+    """The mask in the data's shape, matched by axis names if they allow it, or else as NumPy."""
+    array, shape = mask.array, data.array.shape
+    own, names = mask.axis_names or (), data.axis_names or ()
+    if (
+        own
+        and set(own) <= set(names)
+        and len(set(own)) == len(own)
+        and len(set(names)) == len(names)
+    ):
+        sizes = dict(zip(own, array.shape, strict=True))
+        array = views.transpose(array, [own.index(name) for name in names if name in own])
+        array = views.reshape(array, [sizes.get(name, 1) for name in names])
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"the mask {options.mask} has shape {format_shape(mask.array.shape)}, which does not "
+            f"broadcast to the data's {format_shape(shape)}"
+        )
+    return views.broadcast(array, shape)

@@ -1,0 +1,42 @@
+"""A network seen as the array that it came from, with any --reshape undone."""
+
+import math
+from typing import Any
+
+from .._errors import FileFormatError
+from .._files import views
+from .._files.reading import Source
+from .._limits import MAX_ORDER
+from .._network.network import Network
+
+
+def source_layout(network: Network) -> tuple[tuple[int, ...], tuple[str, ...] | None]:
+    """The shape and axis names of the array before --reshape."""
+    shape = network._origin.get("shape", list(network.shape))
+    if shape == list(network.shape):
+        return network.shape, network.axis_names
+    names = network._origin.get("axis_names")
+    if not (
+        _is_list_of(shape, int)
+        and 1 <= len(shape) <= MAX_ORDER
+        and min(shape) > 0
+        and math.prod(shape) == network.size
+        and (names is None or (_is_list_of(names, str) and len(names) == len(shape)))
+    ):
+        raise FileFormatError("the network's file is damaged: its source's shape does not fit it")
+    return tuple(shape), names and tuple(names)
+
+
+def source_text(network: Network, key: str) -> str | None:
+    text = network._origin.get(key)
+    return text if isinstance(text, str) else None
+
+
+def as_source(network: Network, gaps: bool = False) -> Source:
+    shape, names = source_layout(network)
+    whole = views.Computed(network.shape, network.dtype, lambda box: network._evaluate(box, gaps))
+    return Source(views.reshape(whole, shape), source_text(network, "variable"), names)
+
+
+def _is_list_of(value: Any, kind: type) -> bool:
+    return isinstance(value, list) and all(type(item) is kind for item in value)

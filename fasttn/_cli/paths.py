@@ -1,0 +1,61 @@
+"""Checks on the files that a command will write, made before the long work."""
+
+import errno
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+
+def check_outputs(outputs: Mapping[str, str | None], inputs: Mapping[str, str | None]) -> None:
+    """Refuse outputs that cannot be written, or would replace an input or each other.
+
+    Both map what a file is, such as "the mask", to its path or to None.
+    """
+    others = {role: path for role, path in inputs.items() if path is not None}
+    for role, path in outputs.items():
+        if path is None:
+            continue
+        _check_writable(role, path)
+        for other_role, other in others.items():
+            if _is_same(path, other):
+                raise ValueError(f"{role} {path} would replace {other_role}; choose another name")
+            if os.path.isdir(other) and _is_part_of(path, other):
+                raise ValueError(f"{role} {path} would replace a file in {other_role}, {other}")
+        others[role] = path
+
+
+def _check_writable(role: str, path: str) -> None:
+    if not path:
+        raise ValueError(f"the name of {role} is empty")
+    target = Path(os.path.realpath(path))
+    try:
+        if target.is_dir() or path.endswith(os.sep):
+            raise OSError(errno.EISDIR, "it is a folder")
+        if target.exists() and not target.is_file():
+            raise OSError(errno.EINVAL, "it is not a regular file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise OSError(errno.EACCES, "it is read-only")
+        if not target.parent.is_dir():
+            raise OSError(errno.ENOENT, "its folder does not exist")
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as failure:
+        raise OSError(f"cannot write {role} {path}: {failure.strerror}") from None
+
+
+def _is_same(first: str | Path, second: str | Path) -> bool:
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _is_part_of(path: str, folder: str) -> bool:
+    if not os.path.exists(path):
+        return False
+    is_below = Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder))
+    if not (is_below or any(_is_same(path, entry) for entry in Path(folder).iterdir())):
+        return False
+    # An earlier result may be kept beside the images that it came from.
+    with open(path, "rb") as file:
+        return not file.read(4).startswith((b"PK\x03\x04", b"\x93NUM"))

@@ -1,0 +1,63 @@
+"""`fasttn plot`."""
+
+import contextlib
+from argparse import Namespace
+from typing import Any
+
+import fasttn
+
+from .._files import views
+from .._files.reading import open_array
+from .._network.network import Network
+from .._plots.figure import save_figure
+from . import values
+from .inputs import raw_layout
+from .origin import as_source
+from .parser import UsageError
+from .paths import check_outputs
+from .session import Session
+from .summary import format_shape
+
+
+def run(options: Namespace, session: Session) -> int:
+    for flag in ("slice", "var", "shape", "grid"):
+        if options.original is None and getattr(options, flag) is not None:
+            raise UsageError(f"--{flag} needs --original")
+    check_outputs(
+        {"the figure": options.output},
+        {"the network": options.network, "the original": options.original},
+    )
+    network = fasttn.load(options.network)
+    with contextlib.ExitStack() as files:
+        view = {} if options.original is None else _comparison(network, options, session, files)
+        save_figure(network, options.output, **view)
+    return session.console.finish({"output": options.output}, {"saved": options.output})
+
+
+def _comparison(
+    network: Network, options: Namespace, session: Session, files: contextlib.ExitStack
+) -> dict[str, Any]:
+    restored = as_source(network)
+    opening = open_array(
+        options.original,
+        memory_limit=session.memory_limit(options),
+        name=options.var,
+        likely_name=restored.name,
+        raw=raw_layout(options),
+        grid=options.grid,
+        verify=False,
+    )
+    original, shape = files.enter_context(opening).array, restored.array.shape
+    if original.shape not in (shape, network.shape):
+        raise ValueError(
+            f"{options.original} has shape {format_shape(original.shape)}, "
+            f"but the network was made from {format_shape(shape)}"
+        )
+    result = views.Computed(shape, network.dtype, restored.array.__getitem__)
+    result.dims = restored.axis_names
+    text = options.slice
+    return {
+        "original": views.reshape(original, shape),
+        "result": result,
+        "index": None if text is None else values.index(text, shape, restored.axis_names),
+    }

@@ -1,0 +1,104 @@
+"""A network described for programs, and for people."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._network.network import Network
+from .._report import Report
+from .origin import source_layout, source_text
+
+_REPORTED = (
+    "method",
+    "error",
+    "bound",
+    "meets_bound",
+    "floor",
+    "optimal",
+    "held_out_error",
+    "converged",
+    "stopped",
+    "iterations",
+    "seconds",
+    "seed",
+)
+_ENDINGS = {"time_limit": "stopped by the time limit", "callback": "stopped early"}
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return "x".join(map(str, shape)) or "scalar"
+
+
+def facts(network: Network) -> dict[str, Any]:
+    shape, names = source_layout(network)
+    source = {key: source_text(network, key) for key in ("file", "variable", "dtype")}
+    return {
+        "shape": network.shape,
+        "dtype": network.dtype.name,
+        "axis_names": network.axis_names,
+        "ranks": {f"{first}-{second}": rank for (first, second), rank in network.ranks.items()},
+        "n_parameters": network.n_parameters,
+        "entries": network.size,
+        "compression_ratio": network.compression_ratio,
+        "smaller_than_data": network.n_parameters < network.size,
+        "has_gaps": network._gaps is not None,
+        **{name: getattr(network.report, name, None) for name in _REPORTED},
+        "source": {**source, "shape": shape, "axis_names": names} if network._origin else None,
+    }
+
+
+def rows(network: Network) -> dict[str, str]:
+    report, table = network.report, {}
+    if file := source_text(network, "file"):
+        details = filter(None, (source_text(network, key) for key in ("variable", "dtype")))
+        table["source"] = f"{file} ({', '.join(details)})"
+    table["shape"] = f"{format_shape(network.shape)} {network.dtype}"
+    if (before := source_layout(network)[0]) != network.shape:
+        table["shape"] += f", reshaped from {format_shape(before)}"
+    if network.axis_names:
+        table["axes"] = ", ".join(f"{k} {name}" for k, name in enumerate(network.axis_names))
+    table["ranks"] = format_ranks(network)
+    table["size"] = _size(network)
+    if report is not None:
+        if report.floor is not None:
+            table["floor"] = _floor(network.n_parameters, report.floor, report.optimal)
+        table["error"] = _error(report, network._gaps is not None)
+        if report.held_out_error is not None:
+            table["held out"] = f"{report.held_out_error:.4g}, the error expected in the gaps"
+        table["time"] = f"{report.seconds:.1f} s, {report.iterations:,} steps"
+        if report.stopped:
+            table["time"] += f", {_ENDINGS.get(report.stopped, report.stopped)}"
+    return table
+
+
+def format_ranks(network: Network) -> str:
+    return " ".join(f"{t}-{k}:{rank}" for (t, k), rank in network.ranks.items()) or "all 1"
+
+
+def _size(network: Network) -> str:
+    ratio = network.compression_ratio
+    gain = 1 / ratio
+    verdict = f"{gain:,.0f} times fewer" if gain >= 100 else f"{gain:.3g} times fewer"
+    verdict = "no smaller than the data" if ratio >= 1 else verdict
+    return f"{network.n_parameters:,} numbers for {network.size:,} entries: {verdict}"
+
+
+def _floor(size: int, floor: int, is_optimal: bool) -> str:
+    if is_optimal:
+        return f"{floor:,} numbers: optimal, as no network within the bound is smaller"
+    excess = f"; this one is {size / floor:.2f} times that" if size > floor > 0 else ""
+    return f"{floor:,} numbers: no network within the bound is smaller{excess}"
+
+
+def _error(report: Report, has_gaps: bool) -> str:
+    text = format_error(report) + (" on the observed entries" if has_gaps else "")
+    if report.bound is None:
+        return text
+    return (
+        f"{text}: {'meets' if report.meets_bound else 'DOES NOT MEET'} the bound {report.bound:g}"
+    )
+
+
+def format_error(report: Report) -> str:
+    """The error, in enough digits to tell it from the bound."""
+    texts = (f"{report.error:.{digits}g}" for digits in range(4, 18))
+    return next((text for text in texts if float(text) != report.bound), f"{report.error:g}")

@@ -1,0 +1,135 @@
+"""The values of options, from their text."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._limits import parse_bytes
+
+
+def number(text: str) -> float:
+    """A finite number of at least 0."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise ArgumentTypeError(f"must be a number of at least 0, not '{text}'")
+    return value
+
+
+def whole_number(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        value: float = math.nan
+        if re.fullmatch(r"\d+(_\d+)*", text):
+            value = int(text)
+        elif re.fullmatch(r"\d+(\.\d*)?e\+?\d\d?", text, re.IGNORECASE):
+            value = float(text)
+        if not value >= least or value != int(value):
+            raise ArgumentTypeError(f"must be a whole number of at least {least}, not '{text}'")
+        return int(value)
+
+    return parse
+
+
+def byte_count(text: str) -> int:
+    try:
+        return parse_bytes(text)
+    except ValueError:
+        raise ArgumentTypeError(f"must be a size such as 500MB or 2GiB, not '{text}'") from None
+
+
+def shape(text: str) -> tuple[int, ...]:
+    pieces = re.split(r"\s*[,x×]\s*|\s+", text.lower().strip("()[], "))
+    if not all(re.fullmatch(r"-1|0*[1-9]\d*", p) for p in pieces) or pieces.count("-1") > 1:
+        raise ArgumentTypeError(f"must be sizes such as 40x60x3, one of which may be -1: '{text}'")
+    return tuple(map(int, pieces))
+
+
+def grid(text: str) -> tuple[int, ...]:
+    if not (match := re.fullmatch(r"([1-9]\d*)[,xX×]([1-9]\d*)", text)):
+        raise ArgumentTypeError(f"must be rows and columns such as 9x9, not '{text}'")
+    return tuple(map(int, match.groups()))
+
+
+def dtype(text: str) -> Any:
+    import numpy as np
+
+    # NumPy takes '>f4', but not '>float32'.
+    order = text[0] if text[:1] in ("<", ">") else "="
+    try:
+        parsed = np.dtype(text.removeprefix(order))
+    except (TypeError, ValueError, SyntaxError):
+        parsed = np.dtype(object)
+    if parsed.kind not in "biufc":
+        raise ArgumentTypeError(f"must be a type of number such as float32 or '>i2', not '{text}'")
+    return parsed.newbyteorder(order)  # type: ignore[arg-type]
+
+
+def mode(text: str, order: int, names: Sequence[str] | None, flag: str) -> int:
+    """A mode from its number or its axis name."""
+    text = text.strip()
+    if re.fullmatch(r"-?\d+", text) and -order <= int(text) < order:
+        return int(text) % order
+    if names and names.count(text) == 1:
+        return names.index(text)
+    known = f"0 to {order - 1}" + (f", or {', '.join(names)}" if names else "")
+    raise ValueError(f"{flag} names the mode '{text}', but the modes are {known}")
+
+
+def modes(text: str, order: int, names: Sequence[str] | None, flag: str) -> tuple[int, ...]:
+    if text in ("none", "", "all") and text not in (names or ()):
+        return tuple(range(order)) if text == "all" else ()
+    return tuple(sorted({mode(piece, order, names, flag) for piece in text.split(",")}))
+
+
+def edges(text: str, order: int, names: Sequence[str] | None) -> list[tuple[int, int]]:
+    from .. import _structures
+
+    if text in ("chain", "ring", "star"):
+        return list(getattr(_structures, text)(order, 2))
+    chosen = set()
+    for piece in text.split(","):
+        ends = piece.split("-")
+        if len(ends) != 2:
+            raise ValueError(f"--edges must be chain, ring, star or pairs like 0-1,1-2: '{text}'")
+        first, second = sorted(mode(end, order, names, "--edges") for end in ends)
+        if first == second:
+            raise ValueError(f"--edges joins mode {first} to itself")
+        chosen.add((first, second))
+    return sorted(chosen)
+
+
+def index(text: str, sizes: Sequence[int], names: Sequence[str] | None) -> tuple[int | slice, ...]:
+    """An integer or a slice for every mode, from '3,:,0:10:2', '...,-1' or 'time=3,lat=0:10'."""
+    pieces = [piece.strip() for piece in text.strip("[], ").split(",")]
+    whole = [":"] * (len(sizes) - len(pieces))
+    if all("=" in piece for piece in pieces):
+        pairs = (piece.rpartition("=") for piece in pieces)
+        named = {mode(name, len(sizes), names, "--slice"): rows for name, _, rows in pairs}
+        pieces = [named.get(k, ":") for k in range(len(sizes))]
+    elif "..." in pieces:
+        place = pieces.index("...")
+        pieces[place : place + 1] = [":"] * (len(sizes) - len(pieces) + 1)
+    else:
+        pieces += whole
+    if len(pieces) > len(sizes):
+        raise ValueError(f"--slice has {len(pieces)} indices, but the array has {len(sizes)} modes")
+    return tuple(_rows(piece, sizes[k], k) for k, piece in enumerate(pieces))
+
+
+def _rows(text: str, size: int, mode: int) -> int | slice:
+    try:
+        if ":" not in text:
+            return range(size)[int(text)]
+        rows = slice(*(int(end) if end.strip() else None for end in text.split(":")))
+        count = len(range(size)[rows])
+    except IndexError:
+        raise ValueError(f"--slice asks for {text} in mode {mode}, of size {size}") from None
+    except (TypeError, ValueError):
+        raise ValueError(f"--slice must be like 3,:,0:10:2, and has '{text}'") from None
+    if not count:
+        raise ValueError(f"--slice picks nothing with {text} in mode {mode}, of size {size}")
+    return rows
