@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -80,3 +80,11 @@ def shrunken_shape(
         if math.prod(sizes) <= entries and (lengths[mode] <= 3 or costs(sizes).sum() <= budget):
             return sizes
         sizes[mode] -= max(1, sizes[mode] // 10)
+
+
+def capped_shape(shape: Iterable[int], entries: float) -> list[int]:
+    """`shape` with its longest modes cut down until it holds `entries` at most."""
+    sizes = [int(size) for size in shape]
+    while math.prod(sizes) > entries:
+        sizes[sizes.index(max(sizes))] -= max(1, max(sizes) // 20)
+    return sizes

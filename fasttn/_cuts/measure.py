@@ -37,7 +37,7 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
     stored = float(np.finfo(data.stored_dtype).eps)
     rounding = 1e-13 + (stored if stored > EPSILON else 0.0)
     if order == 1 or data.is_zero:
-        return Cuts(shape, [], {}, rounding)
+        return Cuts(shape, [], {}, rounding, shape)
     sides, entries = candidate_sides(order), held_entries(data)
     longest = min(_LONGEST_SIDE, math.isqrt(runtime.memory_limit // (16 * data.dtype.itemsize)))
     budget = effort * work_budget(shape, len(sides))
@@ -47,7 +47,7 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
     known = {s.side: s for s in spectra if data.has_gaps or math.prod(s.shape) == data.size}
     sides = [side for side in sides if side not in known or _needs_digits(known[side], goal)]
     if not sides or (data.has_gaps and whole is None):
-        return Cuts(shape, spectra, bases, rounding, data.group)
+        return Cuts(shape, spectra, bases, rounding, shape, data.group)
 
     costs = Costs(order, sides, longest)
     if whole is not None and (data.has_gaps or costs(shape).sum() <= budget):
@@ -65,7 +65,7 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
     chosen = [side for side, wanted in zip(sides, affordable, strict=True) if wanted]
     for found in runtime.map(measure, chosen, max(1, entries // longest**2) * 2):
         spectra += found
-    return Cuts(shape, spectra, bases, rounding, data.group)
+    return Cuts(shape, spectra, bases, rounding, values.shape, data.group)
 
 
 def held_entries(data: Data) -> int:

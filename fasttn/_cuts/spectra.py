@@ -52,6 +52,7 @@ class Cuts:
     spectra : none, one or several for each cut.
     bases : for some modes, the left singular vectors of their unfolding, leading first.
     rounding : the relative error that the array's own precision may hide.
+    seen : the shape that it was projected to for the cuts between groups of modes.
     group : the MPI ranks, all of which must ask the same questions. They get rank 0's answers.
     """
 
@@ -59,6 +60,7 @@ class Cuts:
     spectra: Sequence[Spectrum]
     bases: dict[int, np.ndarray]
     rounding: float
+    seen: tuple[int, ...]
     group: Group = field(default_factory=Group, repr=False)
     _solved: dict[float, Smallest] = field(default_factory=dict, repr=False)
 

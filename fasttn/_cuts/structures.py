@@ -30,6 +30,13 @@ def crossing_edges(order: int, sides: Sequence[Side]) -> np.ndarray:
     return inside[:, first] != inside[:, second]
 
 
+def rank_matrix_of(order: int, row: Sequence[float]) -> np.ndarray:
+    """The rank matrix for a rank per edge, in the order of `np.triu_indices`."""
+    ranks, upper = np.ones((order, order), dtype=np.int64), np.triu_indices(order, 1)
+    ranks[upper] = ranks[upper[::-1]] = row
+    return ranks
+
+
 def smallest_structures(
     shape: Sequence[int],
     needs: Mapping[Side, int],
@@ -60,11 +67,8 @@ def smallest_structures(
     simple = _single_mode_floor(shape, dict(zip(needs, widths, strict=True)))
     found, unexamined = _search(shape, crossing, widths, highest, simple, count, budget)
 
-    structures = []
-    for row in sorted(found[np.isfinite(found[:, -1])].tolist(), key=lambda row: row[-1]):
-        ranks = np.ones((order, order), dtype=np.int64)
-        ranks[upper] = ranks[upper[::-1]] = row[:-1]
-        structures.append(ranks)
+    rows = sorted(found[np.isfinite(found[:, -1])].tolist(), key=lambda row: row[-1])
+    structures = [rank_matrix_of(order, row[:-1]) for row in rows]
     floor = min(unexamined, network_size(shape, structures[0]))
     return Smallest(max(simple, int(floor)), structures)
 

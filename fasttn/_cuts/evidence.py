@@ -1,0 +1,109 @@
+"""What the data shows of a network behind it: a small projection, its noise, its cuts' ranks."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._contraction.cores import Cores
+from .._data.data import Data
+from .._data.spectra import Basis, multiply_mode, projected, unfolding_sample
+from .choice import candidate_sides, capped_shape, short_side
+from .measure import held_entries, leading
+from .reading import Rank, mode_ranks, noise_variance, read_rank, read_ranks, telling_cuts
+from .spectra import Cuts, Spectrum
+from .structures import Side
+
+# With less noise than this, Gram matrices cannot show where the spectra end.
+_CLEAN = 1e-11
+_LONGEST_MODE = 512
+_MOST_READING_WORK = 1.2e9
+
+
+class Evidence(NamedTuple):
+    """The data projected on `bases`, the noise's variance per entry, and the ranks above it.
+
+    The ranks were read on an array of shape `seen`.
+    """
+
+    values: np.ndarray
+    bases: list[Basis]
+    variance: float
+    ranks: dict[Side, Rank]
+    seen: tuple[int, ...]
+
+    def expand(self, cores: Cores, shape: Sequence[int]) -> Cores:
+        """A network for `values`, as one for the data."""
+        matrices = [
+            core.repeat(basis, axis=0)[:size] / math.sqrt(basis)
+            if isinstance(basis, int)
+            else basis @ core
+            for core, basis, size in zip(cores.matrices(), self.bases, shape, strict=True)
+        ]
+        return Cores.from_matrices(matrices, cores.ranks)
+
+
+def find_evidence(data: Data, cuts: Cuts, goal: float) -> Evidence | None:
+    """None, without a look at the data, unless spectra drop to a plateau that is within `goal`."""
+    grams = [spectrum for spectrum in cuts.spectra if spectrum.slack]
+    variance = noise_variance(grams)
+    variance, ranks = data.group.gather((variance, read_ranks(grams, variance)))[0]
+    is_clean = variance * data.size < _CLEAN
+    has_gap = any(is_clean or rank.is_sharp for rank in telling_cuts(ranks, data.shape))
+    is_product = all(rank.value == 1 for rank in ranks.values())
+    if not (ranks and (has_gap or is_product)) or variance * data.size > 1.1 * goal + _CLEAN:
+        return None
+
+    sizes = mode_ranks(ranks, data.shape)
+    if is_clean:
+        sizes = [min(size, 2 * rank + 4) for size, rank in zip(data.shape, sizes, strict=True)]
+    entries = held_entries(data)
+    if is_clean and not data.is_distributed:
+        entries = max(entries, min(data.size, data.spare_bytes // data.dtype.itemsize) // 12)
+    bases = leading(data.shape, cuts.bases, capped_shape(np.minimum(sizes, _LONGEST_MODE), entries))
+    values = projected(data, bases)
+    if not is_clean:
+        return Evidence(values, bases, variance, ranks, cuts.seen)
+    variance, ranks = data.group.gather(_read_closely(data, values, ranks))[0]
+    return Evidence(values, bases, variance, ranks, values.shape)
+
+
+def _read_closely(
+    data: Data, values: np.ndarray, rough: dict[Side, Rank]
+) -> tuple[float, dict[Side, Rank]]:
+    """The noise and all ranks to full precision, from submatrices just large enough to show them."""
+    for mode, size in enumerate(values.shape):
+        values = multiply_mode(values, mode, _mixing(size))
+    sides = candidate_sides(values.ndim)
+    longest = int((_MOST_READING_WORK / len(sides)) ** (1 / 3))
+
+    def spectrum(side: Side, most_rows: int) -> Spectrum:
+        rows, n = short_side(side, values.shape)
+        n = min(n, most_rows)
+        return Spectrum.of_matrix(side, unfolding_sample(values, rows, (n, max(n + n // 4, 128))))
+
+    def spare_rows(side: Side) -> int:
+        return min(short_side(side, values.shape)[1], longest) - rough[side].value
+
+    plateaus = sorted((side for side in rough if not rough[side].is_open), key=spare_rows)[-2:]
+    variance = noise_variance(spectrum(side, longest) for side in plateaus)
+    # Where the projection left no plateau, the Gram matrices' bound on the noise stands.
+    variance = min(variance, _CLEAN / data.size)
+
+    def rank_of(side: Side) -> Rank:
+        most_rows = 16 + (rough[side].value * 5 // 4 if side in rough else 0)
+        while True:
+            rank = read_rank(spectrum(side, min(most_rows, longest)), variance)
+            is_settled = rank.is_sharp and rank.value < most_rows - 4
+            if is_settled or most_rows >= min(longest, short_side(side, values.shape)[1]):
+                return rank
+            most_rows *= 2
+
+    ranks = dict(zip(sides, data.runtime.map(rank_of, sides), strict=True))
+    return variance, {side: max(rank, rough.get(side, rank)) for side, rank in ranks.items()}
+
+
+def _mixing(size: int) -> np.ndarray:
+    """A fixed rotation that spreads each direction over all indices, so samples miss none."""
+    return np.linalg.qr(np.random.default_rng(size).standard_normal((size, size)))[0]
