@@ -177,6 +177,10 @@ def test_matlab_v5_doubles_stored_as_bytes(path):
     path.write_bytes(content)
     with pytest.raises(FileFormatError, match="header claims"):
         read(path)
+    content[184] = 104  # The type of the entries.
+    path.write_bytes(content)
+    with pytest.raises(FileFormatError, match="unknown type"):
+        read(path)
 
 
 def save_v73(path, **variables):
@@ -264,10 +268,19 @@ def test_netcdf_default_fills_and_unsigned_bytes(path):
     assert_reads(path, bright.astype(float), names=NAMES)
 
 
-@pytest.mark.parametrize("model", MODELS[:2])
+def test_netcdf3_with_a_false_count(path):
+    save_netcdf(path, "NETCDF3_CLASSIC", X)
+    content = bytearray(path.read_bytes())
+    content[content.index(b"title") + 12] = 0x70
+    path.write_bytes(content)
+    with pytest.raises(FileFormatError, match="claims more than the file holds"):
+        read(path)
+
+
+@pytest.mark.parametrize("model", MODELS[:3])
 def test_netcdf3_short_of_its_last_entry(path, model):
     save_netcdf(path, model, X)
-    path.write_bytes(path.read_bytes()[:-8])
+    path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(FileFormatError, match="cut short"):
         read(path)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from fasttn._files import writing
+from fasttn._files import write_job, writing
 from fasttn._files.writing import write_array
 
 from .test_file_reading import X, Z, read
@@ -49,6 +49,15 @@ def test_round_trip_in_small_slabs(path, x):
     values, source = read(path)
     np.testing.assert_array_equal(values, x, strict=True)
     assert source.axis_names == (None if path.suffix == ".npy" else NAMES)
+
+
+@pytest.mark.parametrize(("chunks", "order"), [((4, 2, 2), "C"), (None, "F"), (None, "C")])
+def test_tiles_suit_the_source(path, monkeypatch, chunks, order):
+    monkeypatch.setattr(write_job, "_SHORTEST_RUN", 2)
+    source = as_lazy(Z, chunks=chunks)
+    source.order = order
+    write_array(path, source, memory_limit=40 * 32 * Z.itemsize, name="t")
+    np.testing.assert_array_equal(read_elsewhere(path), Z)
 
 
 @pytest.mark.parametrize("x", [np.arange(5.0), np.array(3.0)])

@@ -66,4 +66,4 @@ def _filled(data: Input, network: Network) -> Array:
         np.copyto(values, given, where=observed)
         return values
 
-    return views.Computed(network.shape, network.dtype, read)
+    return views.Computed(network.shape, network.dtype, read, like=data.array)

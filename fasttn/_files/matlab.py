@@ -25,6 +25,7 @@ CLASSES = {
 _KIND = "a MATLAB file"
 _HEADER_BYTES = 128
 _COMPRESSED, _COMPLEX_FLAG = 15, 0x800
+_NUMERIC_CLASSES, _STORED_TYPES = range(6, 16), (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
 
 
 def v5_variables(request: Request) -> list[Variable]:
@@ -77,10 +78,24 @@ def _elements(request: Request) -> Iterator[tuple[int, bool]]:
             request.check_held(end, length)
             start += file.read(min(stored, 1024))
             if kind == _COMPRESSED:
-                start = zlib.decompressobj().decompress(start[8:], 20)
+                start = zlib.decompressobj().decompress(start[8:], 1024)
             _, held, _, _, flags = struct.unpack(f"{endian}5I", start[:20])
+            if flags & 0xFF in _NUMERIC_CLASSES:
+                _check_stored_type(start, endian)
             yield min(held, stored * MAX_DEFLATE_RATIO), bool(flags & _COMPLEX_FLAG)
             file.seek(end)
+
+
+def _check_stored_type(start: bytes, endian: str) -> None:
+    """SciPy crashes on an unknown type, whose tag follows the flags, the shape and the name."""
+    position = 8
+    for _ in range(3):
+        kind, length = struct.unpack_from(f"{endian}II", start, position)
+        is_inside_tag = kind >> 16
+        position += 8 if is_inside_tag else 8 + length + -length % 8
+    kind = struct.unpack_from(f"{endian}I", start, position)[0] & 0xFFFF
+    if kind not in _STORED_TYPES:
+        raise ValueError(f"an array has the unknown type {kind}")
 
 
 def _load(request: Request, name: str) -> Any:

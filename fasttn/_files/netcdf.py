@@ -11,9 +11,16 @@ import numpy as np
 from .._optional import require
 from .conventions import decode, described_by
 from .lazy import LazyArray, LibraryArray, damage_reported, is_numeric
+from .netcdf3_header import promised_length
 from .variables import Request, Variable, axis_names_from
 
 _KIND = "a NetCDF file"
+
+
+def classic_variables(request: Request) -> list[Variable]:
+    with open(request.path, "rb") as file, damage_reported(request.path, _KIND):
+        request.check_held(promised_length(file), os.path.getsize(request.path))
+    return netcdf_variables(request)
 
 
 def netcdf_variables(request: Request) -> list[Variable]:
@@ -29,7 +36,7 @@ def netcdf_variables(request: Request) -> list[Variable]:
             Variable(
                 name,
                 variable.shape,
-                functools.partial(_open, request, file, variable, netcdf.default_fillvals),
+                functools.partial(_open, request, variable, netcdf.default_fillvals),
                 axis_names_from(variable.dimensions, variable.ndim),
                 variable.name in described or variable.dimensions == (variable.name,),
             )
@@ -49,13 +56,9 @@ def _attributes(item: Any) -> dict[str, Any]:
     return {name: item.getncattr(name) for name in item.ncattrs()}
 
 
-def _open(request: Request, file: Any, variable: Any, default_fills: dict[str, Any]) -> LazyArray:
-    held = os.path.getsize(request.path)
-    if file.data_model.startswith("NETCDF3"):
-        # The library gives zeros, and no error, for what lies past the end of such a file.
-        request.check_held(_least_classic_size(file), held)
-    else:
-        request.check_written(_nbytes(variable), [held])
+def _open(request: Request, variable: Any, default_fills: dict[str, Any]) -> LazyArray:
+    nbytes = math.prod(variable.shape) * variable.dtype.itemsize
+    request.check_written(nbytes, [os.path.getsize(request.path)])
     chunks = variable.chunking()
     chunks = chunks[: variable.ndim] if isinstance(chunks, list) else None
     stored = LibraryArray(variable, chunks, request.path, _KIND)
@@ -67,27 +70,3 @@ def _open(request: Request, file: Any, variable: Any, default_fills: dict[str, A
     if code not in ("i1", "u1", "u2") and code in default_fills and "_Unsigned" not in attributes:
         attributes.setdefault("_FillValue", np.array(default_fills[code], code))
     return decode(stored, attributes, request.path)
-
-
-def _nbytes(variable: Any) -> int:
-    return math.prod(variable.shape) * variable.dtype.itemsize
-
-
-def _least_classic_size(file: Any) -> int:
-    """The length of a NetCDF 3 file, short only by its spare room, padding and 64-bit counts."""
-
-    def padded(length: int) -> int:
-        return -(-length // 4) * 4
-
-    def attribute_bytes(item: Any) -> int:
-        return 8 + sum(
-            12 + padded(len(name)) + padded(len(v) if isinstance(v, str | bytes) else v.nbytes)
-            for name, v in _attributes(item).items()
-        )
-
-    offset_bytes = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
-    total = 24 + attribute_bytes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
-    for name, variable in file.variables.items():
-        total += 16 + padded(len(name)) + 4 * variable.ndim + offset_bytes
-        total += attribute_bytes(variable) + _nbytes(variable)
-    return total

@@ -36,7 +36,7 @@ _READERS = {
     "HDF5": hdf5.hdf5_variables,
     "MATLAB v5": matlab.v5_variables,
     "MATLAB v7.3": matlab.v73_variables,
-    "NetCDF": netcdf.netcdf_variables,
+    "NetCDF": netcdf.classic_variables,
     "Zarr": zarr_stores.zarr_variables,
 }
 

@@ -86,7 +86,7 @@ def choose(variables: Sequence[Variable], path: str, name: str | None, flag: str
     arrays = [v for v in arrays if not v.is_minor] or arrays
     # Beside a larger array, a vector is a coordinate or a list of settings.
     largest = max((v.size for v in arrays if v.size > max(v.shape, default=1)), default=0)
-    arrays = [v for v in arrays if v.size > max(v.shape, default=1) or v.size >= largest]
+    arrays = [v for v in arrays if v.size != max(v.shape, default=1) or v.size >= largest]
     if len(arrays) > 1:
         raise ValueError(f"{path} holds several arrays; choose one with {flag}: {_listed(arrays)}")
     return arrays[0]
