@@ -7,7 +7,7 @@ import pytest
 
 import fasttn
 from fasttn import Report, Step
-from fasttn._plots.figure import save_figure
+from fasttn._plots.figure import make_figure, save_figure
 from fasttn._plots.layout import circular_order
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -119,6 +119,15 @@ def test_the_comparison_reads_only_the_image_that_it_shows(matplotlib, tn):
 def test_the_image_is_found_among_the_modes(matplotlib, shape, shown):
     tn = fasttn.random_network(shape, {})
     assert images(tn.plot(original=tn.to_numpy()))[0].shape == shown
+
+
+def test_the_comparison_can_be_in_another_shape_than_the_network(matplotlib, tn):
+    x = tn.to_numpy().reshape(24, 30)
+    result = Lazy(x)
+    result.dims = "down", "across"
+    figure = make_figure(tn, original=2 * x, result=result)
+    assert np.allclose(images(figure), [2 * x, x, x])
+    assert figure.axes[-1].get_xlabel() == "across"
 
 
 @pytest.mark.parametrize("factor", [0, 1e200, 1e-200j, np.nan])

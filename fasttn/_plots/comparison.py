@@ -1,6 +1,7 @@
 """One image of the original, the network's version of it, and their difference."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,20 +24,22 @@ class Comparison:
     result: np.ndarray
     rows: list[range]
     modes: list[int]
+    shape: tuple[int, ...]
+    axis_names: Sequence[str] | None
 
 
-def read_comparison(network: Network, original: Any, index: Any) -> Comparison:
-    """Read one image out of the part `index`, and nothing else of `original`."""
+def read_comparison(result: Any, original: Any, index: Any) -> Comparison:
+    """Read one image out of the part `index`, and nothing else of either array."""
+    shape = tuple(result.shape)
+    names = result.axis_names if isinstance(result, Network) else getattr(result, "dims", None)
     if not hasattr(original, "shape"):
         original = np.asarray(original)
-    if tuple(original.shape) != network.shape:
-        raise ValueError(
-            f"original has shape {tuple(original.shape)}, but the network has {network.shape}"
-        )
-    selection = parse_index(() if index is None else index, network.shape)
+    if tuple(original.shape) != shape:
+        raise ValueError(f"original has shape {tuple(original.shape)}, but the network has {shape}")
+    selection = parse_index(() if index is None else index, shape)
     if selection.broadcast:
         raise ValueError("index must hold only integers and slices")
-    rows = [range(size)[selection.slices[mode]] for mode, size in enumerate(network.shape)]
+    rows = [range(size)[selection.slices[mode]] for mode, size in enumerate(shape)]
     modes = _image_modes([len(chosen) for chosen in rows])
     for mode, chosen in enumerate(rows):
         middle = len(chosen) // 2
@@ -50,13 +53,13 @@ def read_comparison(network: Network, original: Any, index: Any) -> Comparison:
     if seen.dtype.kind not in "biufc":
         raise TypeError(f"original must hold numbers, not {seen.dtype}")
     images = []
-    for part in seen, np.ma.asarray(network._evaluate(box)):
+    for part in seen, np.ma.asarray(result[box]):
         values = np.ma.filled(part.astype(complex if part.dtype.kind == "c" else float), np.nan)
         values = np.moveaxis(values[flips], modes, range(len(modes)))
         images.append(
             np.where(np.isfinite(values), values, np.nan).reshape(values.shape[: len(modes)])
         )
-    return Comparison(images[0], images[1], rows, modes)
+    return Comparison(images[0], images[1], rows, modes, shape, names)
 
 
 def _image_modes(sizes: list[int]) -> list[int]:
@@ -71,7 +74,7 @@ def _image_modes(sizes: list[int]) -> list[int]:
     return free[first : first + 2] + colour[:1]
 
 
-def draw_comparison(panels: list[Any], network: Network, comparison: Comparison) -> None:
+def draw_comparison(panels: list[Any], comparison: Comparison) -> None:
     original, result = comparison.original, comparison.result
     residual = original - result
     error = _relative_error(original, residual)
@@ -86,7 +89,7 @@ def draw_comparison(panels: list[Any], network: Network, comparison: Comparison)
         if image.ndim == 3:
             colours = np.clip((image - low) / (high - low or 1), 0, 1)
             image = np.where(np.isnan(colours).any(axis=2, keepdims=True), 0.8, colours)
-        _show(axes, network, comparison, image, title + suffix, "viridis", (low, high))
+        _show(axes, comparison, image, title + suffix, "viridis", (low, high))
 
     is_signed = residual.ndim == 2 and not is_complex
     if not is_signed:
@@ -94,13 +97,13 @@ def draw_comparison(panels: list[Any], network: Network, comparison: Comparison)
     peak = np.nanmax(np.abs(residual), initial=0) or 1
     limits, colour_map = ((-peak, peak), "RdBu_r") if is_signed else ((0, peak), "magma")
     title = "Residual" if error is None else f"Residual (error {error:.3g} in this image)"
-    _show(panels[2], network, comparison, residual, title, colour_map, limits)
+    _show(panels[2], comparison, residual, title, colour_map, limits)
 
 
-def describe(network: Network, comparison: Comparison) -> str:
+def describe(comparison: Comparison) -> str:
     """The image's index, such as ``[:, :, :, 4]``."""
     parts = []
-    for size, rows in zip(network.shape, comparison.rows, strict=True):
+    for size, rows in zip(comparison.shape, comparison.rows, strict=True):
         stop, step = rows.stop if rows.stop >= 0 else "", f":{rows.step}" * (rows.step != 1)
         whole = ":" if rows == range(size) else f"{rows.start}:{stop}{step}"
         parts.append(str(rows[0]) if len(rows) == 1 else whole)
@@ -117,7 +120,6 @@ def _relative_error(original: np.ndarray, residual: np.ndarray) -> float | None:
 
 def _show(
     axes: Any,
-    network: Network,
     comparison: Comparison,
     image: np.ndarray,
     title: str,
@@ -140,7 +142,7 @@ def _show(
     axes.set_title(title, size=11, pad=14)
     axes.tick_params(labelsize=8)
     for axis, mode in zip((axes.yaxis, axes.xaxis), comparison.modes, strict=False):
-        name = short_name(network.axis_names[mode]) if network.axis_names else f"mode {mode}"
+        name = short_name(comparison.axis_names[mode]) if comparison.axis_names else f"mode {mode}"
         axis.set_label_text(name, size=9, **PLAIN_TEXT)
         axis.get_major_locator().set_params(integer=True, nbins=4)
     if image.ndim == 2:

@@ -14,15 +14,22 @@ _PANEL_WIDTH, _ROW_HEIGHT, _HEADING = 3.9, 3.7, 0.45
 
 
 def make_figure(
-    network: Network, *, original: Any = None, index: Any = None, figure: Any = None
+    network: Network,
+    *,
+    original: Any = None,
+    index: Any = None,
+    result: Any = None,
+    figure: Any = None,
 ) -> Any:
+    """`result` is a lazy array that stands in for the network beside `original`."""
     require("matplotlib", "plot", "plotting")
     from . import comparison, panels
     from .notebook import NotebookFigure
 
     if original is None and index is not None:
         raise ValueError("index chooses an image of original, so original must be given too")
-    images = None if original is None else comparison.read_comparison(network, original, index)
+    result = network if result is None else result
+    images = None if original is None else comparison.read_comparison(result, original, index)
 
     layout = lay_out(network)
     extent = (layout.high - layout.low) / 72
@@ -58,20 +65,26 @@ def make_figure(
     if network.report is not None:
         panels.draw_path(add_chart(charts - 1), network, network.report)
     if images:
-        add_heading(f"The image at {comparison.describe(network, images)}", base)
+        add_heading(f"The image at {comparison.describe(images)}", base)
         third = width / 3
         row = [add_axes(n * third + 0.65, 0.55, third - 1.35, _ROW_HEIGHT - 1.0) for n in range(3)]
-        comparison.draw_comparison(row, network, images)
+        comparison.draw_comparison(row, images)
     return figure
 
 
 def save_figure(
-    network: Network, path: str | os.PathLike[str], *, original: Any = None, index: Any = None
+    network: Network,
+    path: str | os.PathLike[str],
+    *,
+    original: Any = None,
+    index: Any = None,
+    result: Any = None,
 ) -> None:
     """Write the figure in the format that the suffix names; PNG if there is none."""
-    figure = make_figure(network, original=original, index=index)
+    canvas = require("matplotlib.backend_bases", "plot", "plotting").FigureCanvasBase
     kind = Path(path).suffix[1:].lower() or "png"
-    if kind not in figure.canvas.get_supported_filetypes():
+    if kind not in canvas.get_supported_filetypes():
         raise ValueError(f"a figure cannot be written as .{kind}; use .png, .pdf or .svg")
+    figure = make_figure(network, original=original, index=index, result=result)
     with atomic_path(path) as partial:
         figure.savefig(partial, format=kind, dpi=130)
