@@ -20,6 +20,9 @@ _HOMES = {
     "star": "_structures",
     "full": "_structures",
     "random_network": "_structures",
+    "svdinstn": "_paper.svdinstn",
+    "paper_cost": "_cost",
+    "plan_cost": "_cost",
     "Report": "_report",
     "Step": "_report",
     "entries": "_kernels.entries",
@@ -34,6 +37,8 @@ if TYPE_CHECKING:
     from ._adapters.quimb import from_quimb as from_quimb
     from ._adapters.tensorly import from_tensorly as from_tensorly
     from ._cuts.floor import size_floor as size_floor
+    from ._cost import paper_cost as paper_cost
+    from ._cost import plan_cost as plan_cost
     from ._errors import BoundNotMetError as BoundNotMetError
     from ._errors import CheckpointError as CheckpointError
     from ._errors import FasttnWarning as FasttnWarning
@@ -42,6 +47,7 @@ if TYPE_CHECKING:
     from ._kernels.entries import entries as entries
     from ._network.network import Network as Network
     from ._network.storage import load as load
+    from ._paper.svdinstn import svdinstn as svdinstn
     from ._report import Report as Report
     from ._report import Step as Step
     from ._structures import chain as chain

@@ -1,0 +1,1 @@
+"""SVDinsTN: fitting cores and diagonals under a penalty that removes slices of bonds."""

@@ -1,0 +1,92 @@
+"""The default weights, which follow the fit and so need no scale."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._data.data import Data
+from .._kernels import diagonals as fields
+from .._solver.bonds import gauge
+from .factored import Factored
+from .published import PUBLISHED
+
+# The ridge is the squared error times a share that falls by this in every iteration.
+_DECAY = 0.85
+_WARM_SHARE = 1e-3
+# With gaps, some ridge stays against overfitting.
+_SHARE_WITH_GAPS = 0.03
+# The fit has stalled when an iteration takes less than this share off the squared error.
+_STALL = 0.01
+_FIRST_LEVEL, _RISE = 1 / 16, 1.4
+_SHORTEST_PAUSE, _FIRST_PAUSE, _BALANCE_PAUSE = 3, 8, 12
+
+
+def price_per_number(data: Data, gamma: float) -> float:
+    """The squared relative error that one stored number must save."""
+    return gamma / sum(data.shape)
+
+
+class AdaptiveWeights:
+    """A ridge that falls with the error, and rounds of pruning whenever the fit stalls.
+
+    A round turns the bonds to their singular basis, and penalises the slices that carry less than
+    their price. The price rises from round to round, so that the weakest go first and the others
+    can take over their part.
+    """
+
+    accelerates = True
+
+    def __init__(self, data: Data, gamma: float, is_fitted: bool) -> None:
+        self.rule = np.zeros(fields.RULE_FIELDS)
+        self.rule[[fields.RHO, fields.BETA]] = PUBLISHED["rho"], PUBLISHED["beta"]
+        self.rule[[fields.STEPS, fields.GUARDED]] = PUBLISHED["steps"], True
+        self.may_delete, self.is_settled = False, gamma == 0
+        self._price = price_per_number(data, gamma)
+        self._observed_share = data.observed / data.size
+        self._share = _WARM_SHARE if is_fitted else 1.0
+        self._least_share = _SHARE_WITH_GAPS if data.has_gaps else 0.0
+        self._error, self._size = 0.0 if is_fitted else 0.1, 0
+        self._level = _FIRST_LEVEL
+        self._pause, self._since_gauge = _SHORTEST_PAUSE if is_fitted else _FIRST_PAUSE, 0
+        self._since_round, self._is_due = 0, False
+
+    def prepare(self, network: Factored) -> Factored:
+        """Set `rule` for the next iteration; returns the network that it starts from."""
+        rule, cores = self.rule, network.cores
+        rule[fields.MU] = max(self._share, self._least_share) * min(self._error, 1.0)
+        self.may_delete, self._size = self._is_due, cores.size
+        rule[fields.PRICE] = self._is_due * self._level * self._price / self._observed_share
+        if self._is_due:
+            # A slice that carries more than the whole error is signal, and stays unless the
+            # network's price is more than the data is worth.
+            is_affordable = self._price * cores.size < 1
+            rule[fields.CAP] = self._error / self._observed_share if is_affordable else math.inf
+        elif self._since_gauge < _BALANCE_PAUSE or self._share < _WARM_SHARE:
+            return network
+        self._since_gauge = 0
+        balanced = gauge(cores, 3 if self._is_due else 1, weighted=self._is_due)[0]
+        return Factored.of(balanced.astype(cores.dtype))
+
+    def objective(self, network: Factored, error: float) -> float:
+        """Half of the squared relative error plus the price of the slices that are left."""
+        size = network.without_zeros().cores.size if self.may_delete else self._size
+        return (error + self._price * size) / 2
+
+    def observe(self, error: float, size: int, is_still: bool) -> None:
+        """Take note of an iteration's result; `is_still` if it moved less than the tolerance."""
+        has_stalled = self._error - error <= _STALL * error
+        self._error, self._share = error, self._share * _DECAY
+        self._since_gauge += 1
+        self._since_round += 1
+        if self._is_due:
+            has_deleted = size < self._size
+            self.is_settled = self._level == 1 and not has_deleted
+            self._pause = 2 * self._pause if self.is_settled else _SHORTEST_PAUSE
+            self._level = min(1.0, self._level * (_RISE if has_deleted else _RISE**2))
+            self._since_round = 0
+            if is_still and not has_deleted:
+                self._level = 1.0
+        is_time = has_stalled and self._since_round >= self._pause
+        self._is_due = self._price > 0 and (is_time or (is_still and not self.is_settled))

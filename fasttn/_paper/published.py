@@ -1,0 +1,90 @@
+"""The paper's constants, which hold on the data's own scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._arguments import non_negative, one_of, whole_number
+from .._data.data import Data
+from .._kernels import diagonals as fields
+from .._network.network import Network
+from .factored import Factored
+
+PUBLISHED = {"rho": 0.001, "beta": 1.0, "mu": 1.0, "steps": 5}
+# The objective holds the squared norm, and the ridge divides by more such squares.
+_LARGEST_EXPONENT = 200
+
+
+def check_constants(constants: Any) -> dict[str, float] | None:
+    """All the constants, or None for the adaptive ones."""
+    if not isinstance(constants, Mapping):
+        name = one_of(constants, "constants, if no dict,", ("adaptive", "published"))
+        return dict(PUBLISHED) if name == "published" else None
+    checked = dict(PUBLISHED)
+    for key, value in constants.items():
+        one_of(key, "a key of constants", (*PUBLISHED, "lambda"))
+        check = whole_number if key == "steps" else non_negative
+        checked[key] = check(value, f"constants[{key!r}]")
+    if checked["beta"] == 0:
+        raise ValueError("constants['beta'] must be above 0")
+    return checked
+
+
+def data_norm(data: Data) -> float:
+    if abs(data.exponent) > _LARGEST_EXPONENT:
+        raise ValueError(
+            f"the norm of x is near 1e{round(data.exponent * math.log10(2))}, where fixed constants "
+            "mean nothing: rescale x, or use constants='adaptive'"
+        )
+    return math.ldexp(data.mantissa, data.exponent) or 1.0
+
+
+class PublishedWeights:
+    """The same weights in every iteration, in the published order of updates."""
+
+    accelerates = False
+    is_settled = True
+
+    def __init__(self, data: Data, gamma: float, constants: Mapping[str, float]) -> None:
+        self._data, self._constants, self._norm = data, constants, data_norm(data)
+        rule = self.rule = np.zeros(fields.RULE_FIELDS)
+        rule[fields.PUBLISHED], rule[fields.STEPS] = True, constants["steps"]
+        unscaled = [constants.get(name, 0.0) for name in ("mu", "rho", "beta", "lambda")]
+        rule[[fields.MU, fields.RHO, fields.BETA, fields.LAMBDA]] = np.divide(
+            unscaled, self._norm**2
+        )
+        rule[fields.GUARDED] = "lambda" in constants
+        rule[fields.GAMMA] = 0.0 if "lambda" in constants else gamma
+        self.may_delete = bool(rule[fields.GAMMA] or rule[fields.LAMBDA])
+        self._lambdas: list[float] = []
+
+    def prepare(self, network: Factored) -> Factored:
+        """Set `rule` for the next iteration; returns the network that it starts from."""
+        constants = self._constants
+        slope = self.rule[fields.GAMMA] * (constants["rho"] + constants["beta"])
+        peaks = (diagonal.max(initial=0) for diagonal in network.diagonals().values())
+        self._lambdas = [constants.get("lambda", slope * peak) for peak in peaks]
+        return network
+
+    def objective(self, network: Factored, error: float) -> float:
+        """The objective after an iteration, before its zeros are deleted."""
+        pairs = zip(self._lambdas, network.diagonals().values(), strict=True)
+        penalty = sum(weight * np.abs(diagonal).sum() for weight, diagonal in pairs)
+        fit = self._norm**2 * error + self._constants["mu"] * network.bare_energy()
+        return float(fit / 2 + penalty)
+
+    def observe(self, error: float, size: int, is_still: bool) -> None:
+        """Take note of an iteration's result."""
+
+    def finish(self, network: Factored) -> Network:
+        """The paper's own cores and diagonals, on the data's scale."""
+        data, raw = self._data, network.with_scale(1.0)
+        stored = raw.cores.astype(data.stored_dtype)
+        if data.is_zero:
+            stored.matrix(0)[:] = 0
+        result = Network._from_folded(stored, raw.diagonals(), axis_names=data.axis_names)
+        return result._replace(gaps=data.packed_gaps()) if data.has_gaps else result

@@ -1,0 +1,115 @@
+"""Where the iteration starts."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import one_of
+from .._contraction.cores import Cores, network_size, rank_matrix
+from .._data.data import Data
+from .._network.network import Network
+from .._solver.bonds import random_cores
+from .._solver.finish import finish, starting_cores
+from .._structures import check_ranks
+from .adaptive import price_per_number
+from .cuts_start import cuts_start
+from .factored import Factored
+from .published import data_norm
+from .slices import slice_diagonals
+
+NAMED_STARTS = "cuts", "slices", "slices-unshrunk", "random"
+
+_WIDEST_RANDOM_CORE, _LEAST_RANDOM_BUDGET = 256, 2000
+_HIGHEST_FULL_ORDER = 6
+
+
+class Start(NamedTuple):
+    """Cores on the scale of the unit-norm data, and whether they fit it already."""
+
+    cores: Cores
+    is_fitted: bool
+
+
+def check_init(init: Any, order: int) -> Any:
+    if isinstance(init, Mapping):
+        return check_ranks(init, order, "init")
+    if isinstance(init, str):
+        return one_of(init, "init", NAMED_STARTS)
+    if not isinstance(init, Network):
+        raise TypeError(
+            f"init must be one of {', '.join(map(repr, NAMED_STARTS))}, a dict of ranks "
+            f"or a Network, not {type(init).__name__}"
+        )
+    return init
+
+
+def adaptive_start(data: Data, init: Any, gamma: float, rng: np.random.Generator) -> Start:
+    if isinstance(init, Network):
+        return Start(starting_cores(data, init), True)
+    if isinstance(init, dict):
+        ranks = rank_matrix(data.order, init)
+    elif data.is_zero:
+        ranks = rank_matrix(data.order, {})
+    elif init == "random" or (init == "cuts" and data.has_gaps):
+        ranks = even_ranks(data)
+    elif init == "cuts":
+        found = cuts_start(data, price_per_number(data, gamma), rng)
+        if isinstance(found, Cores):
+            return Start(found, True)
+        ranks = found
+    else:
+        diagonals = slice_diagonals(data, gamma if init == "slices" else 0.0, None)
+        ranks = rank_matrix(data.order, {edge: len(s) for edge, s in diagonals.items()})
+    _require_room(data, ranks)
+    return Start(random_cores(data.shape, ranks, rng, data.dtype), False)
+
+
+def published_start(data: Data, init: Any, gamma: float, rng: np.random.Generator) -> Factored:
+    """A start with cores and diagonals that are on the data's own scale."""
+    norm = data_norm(data)
+    if isinstance(init, Network):
+        starting_cores(data, init)  # refuses a network that does not suit the data
+    elif init in ("slices", "slices-unshrunk"):
+        diagonals = slice_diagonals(data, gamma if init == "slices" else 0.0, norm)
+        ranks = rank_matrix(data.order, {edge: len(s) for edge, s in diagonals.items()})
+        _require_room(data, ranks)
+        values = np.repeat(np.power(data.shape, -0.5), ranks.prod(axis=1) * data.shape)
+        bare = Factored.of(Cores(data.shape, ranks, values.astype(data.dtype)))
+        return bare.with_sides(Factored.of(bare.cores, diagonals).sides).with_scale(1 / norm)
+    else:
+        init = finish(data, adaptive_start(data, init, gamma, rng).cores)[0]
+    return Factored.of(init._folded.astype(data.dtype), init._diagonals).with_scale(1 / norm)
+
+
+def even_ranks(data: Data) -> np.ndarray:
+    """Ranks raised in turn as far as the amount of data warrants; a chain at high order."""
+    shape, ranks = data.shape, rank_matrix(data.order, {})
+    budget = max(data.observed // 4, min(data.observed * 2, _LEAST_RANDOM_BUDGET))
+    modes = [mode for mode, size in enumerate(shape) if size > 1]
+    is_full = len(modes) <= _HIGHEST_FULL_ORDER
+    edges = list(itertools.combinations(modes, 2) if is_full else itertools.pairwise(modes))
+    widest = [min(_WIDEST_RANDOM_CORE, math.prod(shape) // size) for size in shape]
+    while edges:
+        low, high = edge = edges.pop(0)
+        wider = ranks.copy()
+        wider[low, high] = wider[high, low] = rank = ranks[edge] + 1
+        is_useful = not is_full or rank <= min(shape[low], shape[high])
+        if (
+            is_useful
+            and (wider.prod(axis=1) <= widest).all()
+            and network_size(shape, wider) <= budget
+        ):
+            ranks = wider
+            edges.append(edge)
+    return ranks
+
+
+def _require_room(data: Data, ranks: np.ndarray) -> None:
+    widest = max(math.prod(row) for row in ranks.tolist())
+    needed = (4 * network_size(data.shape, ranks) + 2 * widest**2) * data.dtype.itemsize
+    data.runtime.require_memory(needed, "a start of these ranks")
