@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .reading import Rank
+from .regression import bit_mask, regressed_ranks
 from .structures import Side, crossing_edges, rank_matrix_of, smallest_structures
 
 # Rounding and noise hide singular values far more often than they add any.
@@ -31,9 +32,11 @@ class _Judge:
         order = len(shape)
         every = [tuple(k for k in range(order) if mask >> k & 1) for mask in range(2**order)]
         self._crossing = crossing_edges(order, every).astype(np.float32)
-        self._masks = [sum(1 << mode for mode in side) for side in read]
+        self._masks = [bit_mask(side) for side in read]
         self._read = np.log([[rank.value] for rank in read.values()], dtype=np.float32)
-        self._is_closed = np.array([[not rank.is_open] for rank in read.values()])
+        self._if_wide = np.array(
+            [[1.0 if rank.is_sharp else 0.0 if rank.is_open else 0.2] for rank in read.values()]
+        )
         self._seen = np.log(seen, dtype=np.float32)
         self._shape = np.array(shape, dtype=float)
         self._touching = self._crossing[1 << np.arange(order)].astype(float)
@@ -46,7 +49,7 @@ class _Judge:
         for mode, size in enumerate(self._seen):
             halves = widths.reshape(-1, 2, len(rows) << mode)
             np.minimum(halves, halves[:, ::-1] + size, out=halves)
-        wide = np.maximum(widths[self._masks] - self._read, 0) * self._is_closed
+        wide = np.maximum(widths[self._masks] - self._read, 0) * self._if_wide
         misfits = (_TOO_NARROW * narrow + wide).mean(axis=0, dtype=float)
         return misfits.round(5), (self._shape @ np.exp(self._touching @ logs)).round()
 
@@ -79,7 +82,7 @@ def likely_structures(
                 scores[row] = misfit, size
                 heapq.heappush(frontier, (misfit, size, row))
 
-    visit(np.array([_regressed(order, read), *(ranks[upper] for ranks in smallest)]))
+    visit(np.array([*regressed_ranks(seen, read), *(ranks[upper] for ranks in smallest)]))
     best, idle = frontier[0], 0
     for _ in range(_MOST_STEPS):
         if not frontier or idle >= (_PATIENCE if best[0] else 2):
@@ -89,14 +92,6 @@ def likely_structures(
         visit(_neighbours(np.array(entry[2]), upper))
     rows = heapq.nsmallest(count, scores, key=scores.__getitem__)
     return [Candidate(*scores[row], rank_matrix_of(order, row)) for row in rows]
-
-
-def _regressed(order: int, read: dict[Side, Rank]) -> np.ndarray:
-    """The ranks whose products best match the cuts that ended in a gap."""
-    closed = [side for side, rank in read.items() if not rank.is_open]
-    logs = np.log([read[side].value for side in closed])
-    fitted = np.linalg.lstsq(crossing_edges(order, closed).astype(float), logs)[0]
-    return np.exp(fitted.clip(0, logs.max(initial=0))).round()
 
 
 def _neighbours(row: np.ndarray, ends: tuple[np.ndarray, ...]) -> np.ndarray:

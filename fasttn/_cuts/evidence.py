@@ -17,7 +17,10 @@ from .structures import Side
 
 # With less noise than this, Gram matrices cannot show where the spectra end.
 _CLEAN = 1e-11
+_MOST_NOISE = 0.25
+_SMALL = 2**17
 _LONGEST_MODE = 512
+_SKETCHED_NOISE = 3.0  # how far a sketch, which is not quite orthogonal, lifts the plateau
 _MOST_READING_WORK = 1.2e9
 
 
@@ -44,15 +47,20 @@ class Evidence(NamedTuple):
         return Cores.from_matrices(matrices, cores.ranks)
 
 
-def find_evidence(data: Data, cuts: Cuts, goal: float) -> Evidence | None:
+def find_evidence(data: Data, cuts: Cuts, goal: float | None) -> Evidence | None:
     """None, without a look at the data, unless spectra drop to a plateau that is within `goal`."""
     grams = [spectrum for spectrum in cuts.spectra if spectrum.slack]
-    variance = noise_variance(grams)
+    expects_exact = goal is not None and goal < _CLEAN
+    variance = 0.0 if expects_exact else noise_variance(grams)
     variance, ranks = data.group.gather((variance, read_ranks(grams, variance)))[0]
-    is_clean = variance * data.size < _CLEAN
-    has_gap = any(is_clean or rank.is_sharp for rank in telling_cuts(ranks, data.shape))
+    noise = variance * data.size
+    is_clean = noise < _CLEAN
+    gaps = sum(is_clean or rank.is_sharp for rank in telling_cuts(ranks, data.shape))
+    # One gap may be no more than a blank border. With none, a small array is still worth a try.
+    least_gaps = int(data.size > _SMALL) if expects_exact else 2
     is_product = all(rank.value == 1 for rank in ranks.values())
-    if not (ranks and (has_gap or is_product)) or variance * data.size > 1.1 * goal + _CLEAN:
+    is_within = is_clean or noise <= (_MOST_NOISE if goal is None else 1.1 * goal)
+    if not (ranks and is_within and (gaps >= least_gaps or is_product)):
         return None
 
     sizes = mode_ranks(ranks, data.shape)
@@ -78,30 +86,41 @@ def _read_closely(
     sides = candidate_sides(values.ndim)
     longest = int((_MOST_READING_WORK / len(sides)) ** (1 / 3))
 
-    def spectrum(side: Side, most_rows: int) -> Spectrum:
-        rows, n = short_side(side, values.shape)
-        n = min(n, most_rows)
-        return Spectrum.of_matrix(side, unfolding_sample(values, rows, (n, max(n + n // 4, 128))))
+    # A rank may need every index of several modes at once, so samples are much longer than ranks.
+    length = max(512, 2 * longest)
+    sketch = np.random.default_rng(0).standard_normal((longest + longest // 4, length))
+
+    def sample(side: Side, length: int) -> np.ndarray:
+        return unfolding_sample(values, short_side(side, values.shape)[0], (length, length))
 
     def spare_rows(side: Side) -> int:
         return min(short_side(side, values.shape)[1], longest) - rough[side].value
 
     plateaus = sorted((side for side in rough if not rough[side].is_open), key=spare_rows)[-2:]
-    variance = noise_variance(spectrum(side, longest) for side in plateaus)
+    variance = noise_variance(Spectrum.of_matrix(side, sample(side, longest)) for side in plateaus)
     # Where the projection left no plateau, the Gram matrices' bound on the noise stands.
     variance = min(variance, _CLEAN / data.size)
 
     def rank_of(side: Side) -> Rank:
-        most_rows = 16 + (rough[side].value * 5 // 4 if side in rough else 0)
+        matrix = sample(side, length)
+        most = 16 + (rough[side].value * 5 // 4 if side in rough else 0)
         while True:
-            rank = read_rank(spectrum(side, min(most_rows, longest)), variance)
-            is_settled = rank.is_sharp and rank.value < most_rows - 4
-            if is_settled or most_rows >= min(longest, short_side(side, values.shape)[1]):
+            most = min(most, longest)
+            small = _sketched(_sketched(matrix, sketch[:most]).T, sketch[: most + most // 4])
+            rank = read_rank(Spectrum.of_matrix(side, small), _SKETCHED_NOISE * variance)
+            if (rank.is_sharp and rank.value < most - 4) or most >= min(longest, len(matrix)):
                 return rank
-            most_rows *= 2
+            most *= 2
 
     ranks = dict(zip(sides, data.runtime.map(rank_of, sides), strict=True))
     return variance, {side: max(rank, rough.get(side, rank)) for side, rank in ranks.items()}
+
+
+def _sketched(matrix: np.ndarray, sketch: np.ndarray) -> np.ndarray:
+    """Random combinations of the rows, one per row of `sketch`, if that makes them much fewer."""
+    if len(matrix) < 1.5 * len(sketch):
+        return matrix
+    return sketch[:, : len(matrix)] @ matrix / math.sqrt(len(matrix))
 
 
 def _mixing(size: int) -> np.ndarray:

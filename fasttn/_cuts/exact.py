@@ -1,7 +1,7 @@
 """Find the network behind exact or nearly exact data."""
 
+import itertools
 import logging
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +16,7 @@ from .candidates import Candidate, likely_structures
 from .choice import capped_shape
 from .evidence import Evidence, find_evidence
 from .fitting import Attempt, Fitter
+from .mending import grown, trimmed
 from .reading import mode_ranks, telling_cuts
 from .spectra import Cuts
 
@@ -24,8 +25,10 @@ _log = logging.getLogger(__name__)
 _HIGHEST_ORDER = 12  # candidates are judged on all 2**order cuts
 _CANDIDATES = 12
 _WORST_MISFIT = 0.15
+_TIE = 0.005  # some ranks fall just short of their narrowest passage
 _FIT_ENTRIES = 2**17
 _MOST_CHECKS = 3
+_HOPELESS = 0.9  # whitened, an array with no network behind it is much like noise
 
 
 def exact_network(
@@ -43,76 +46,74 @@ def exact_network(
     """
     if data.has_gaps or not 3 <= data.order <= _HIGHEST_ORDER:
         return None
-    evidence = find_evidence(data, cuts, 0.25 if goal is None else goal)
+    evidence = find_evidence(data, cuts, goal)
     if evidence is None:
         return None
     if goal is None:
         goal = max(1.1 * evidence.variance * data.size, 1e-14, (4 * cuts.rounding) ** 2)
-    candidates = data.group.gather(_candidates(data, evidence, caps))[0]
+    # At looser goals the general search does well, and failure here should cost little.
+    is_tight = goal < max(1e-8, 4 * evidence.variance * data.size)
+    candidates = data.group.gather(_candidates(data, evidence, caps, is_tight))[0]
     if not candidates:
         return None
+    sizes = np.minimum(mode_ranks(evidence.ranks, data.shape), evidence.values.shape)
+    numbers = float(candidates[0].ranks.prod(axis=1) @ sizes)
+    sizes = capped_shape(sizes, max(_FIT_ENTRIES, 20 * numbers, 3**data.order))
+    budget = (1.5e11 if is_tight else 1e10) + 1e4 * min(data.size, 2e7)
+    fitter = Fitter(data, evidence, sizes, budget, np.random.default_rng(rng.integers(2**63)))
+    needs = {side: rank.value for side, rank in evidence.ranks.items()}
     try:
-        for cores in _fits(data, evidence, candidates, goal, rng, runtime):
-            # One sweep over the data restores the directions that were projected away.
-            descent = Descent(data, gauge(evidence.expand(cores, data.shape), 2, False)[0])
-            descent.advance(3, ridge=0.0, goal=goal)
-            if goal < descent.error < 100 * goal + 1e-11:
-                descent.advance(30, ridge=0.0, tolerance=1e-3, goal=goal)
-            _log.debug("ranks %s: squared error %.3g", edge_ranks(cores.ranks), descent.error)
+        for attempt in itertools.islice(_fits(fitter, candidates, is_tight, caps), _MOST_CHECKS):
+            smallest = trimmed(fitter, attempt, data.shape, needs, caps)
+            cores = evidence.expand(fitter.polished(smallest.cores, goal), data.shape)
+            descent = _on_all_data(data, cores, goal)
             if descent.error <= goal:
                 return descent.cores
     except MemoryLimitError:
+        # Other ranks have not failed, and must not be left behind.
         if data.is_distributed:
             raise
     return None
 
 
-def _candidates(data: Data, evidence: Evidence, caps: np.ndarray | None) -> list[Candidate]:
-    """The likely structures, if the cuts say enough to tell them from chance."""
+def _candidates(
+    data: Data, evidence: Evidence, caps: np.ndarray | None, is_tight: bool
+) -> list[Candidate]:
+    """The likely structures; at a loose goal, only those that enough gaps speak for."""
     gaps = sum(rank.is_sharp for rank in telling_cuts(evidence.ranks, evidence.seen))
-    if not gaps and any(rank.value > 1 for rank in evidence.ranks.values()):
-        return []
-    candidates = likely_structures(data.shape, evidence.seen, evidence.ranks, caps, _CANDIDATES)
     return [
-        candidate
-        for candidate in candidates
-        if candidate.misfit <= _WORST_MISFIT and len(edge_ranks(candidate.ranks)) <= 3 * gaps
+        each
+        for each in likely_structures(data.shape, evidence.seen, evidence.ranks, caps, _CANDIDATES)
+        if each.misfit <= _WORST_MISFIT and (is_tight or len(edge_ranks(each.ranks)) <= 3 * gaps)
     ]
 
 
 def _fits(
-    data: Data,
-    evidence: Evidence,
-    candidates: list[Candidate],
-    goal: float,
-    rng: np.random.Generator,
-    runtime: Runtime,
-) -> Iterator[Cores]:
-    """Networks that fit the projection down to its noise, then the one that came nearest."""
-    first = candidates[0]
-    sizes = np.minimum(mode_ranks(evidence.ranks, data.shape), evidence.values.shape)
-    entries = max(_FIT_ENTRIES, 20 * float(first.ranks.prod(axis=1) @ sizes), 3**data.order)
-    fitter = Fitter(data, evidence.values, capped_shape(sizes, entries), evidence.variance)
-    budget = (3e10 + 3e4 * min(data.size, 1e7)) / (1 + 50 * first.misfit)
-    checks, nearest = 0, None
-    for candidate in _turns(candidates):
-        if runtime.should_stop():
+    fitter: Fitter, candidates: list[Candidate], may_grow: bool, caps: np.ndarray | None
+) -> Iterator[Attempt]:
+    """Networks that fit down to the noise. A start can fail by chance, so the likeliest get several."""
+    tied = [each for each in candidates if each.misfit <= candidates[0].misfit + _TIE]
+    tied.sort(key=lambda candidate: candidate.size)
+    turns = 2 * tied[:1] + tied + 2 * tied[:2] + candidates[len(tied) : 6] + 2 * tied[:1]
+    nearest = 1.0
+    for turn, candidate in enumerate(turns):
+        if fitter.is_spent or (turn >= 2 and nearest > _HOPELESS):
             return
-        attempt: Attempt = fitter.attempt(candidate.ranks, rng, budget / 4)
-        attempt, work = data.group.gather((attempt, fitter.work))[0]
-        _log.debug("tried %s %s %.3g %s", edge_ranks(candidate.ranks), candidate.misfit, attempt.error, work)
+        attempt = fitter.attempt(candidate.ranks)
+        nearest = min(nearest, attempt.error)
+        _log.debug("tried %s: squared error %.3g", edge_ranks(candidate.ranks), attempt.error)
         if attempt.fits:
-            yield data.group.gather(fitter.polished(attempt.cores, goal))[0]
-            checks += 1
-        elif nearest is None or attempt.error < 0.5 * nearest.error:
-            nearest = attempt
-        if work > budget or checks == _MOST_CHECKS:
-            break
-    if nearest is not None and not checks and nearest.error < math.sqrt(goal):
-        yield data.group.gather(fitter.polished(nearest.cores, goal))[0]
+            yield attempt
+    if may_grow:
+        attempt = grown(fitter, np.minimum.reduce([each.ranks for each in candidates]), caps)
+        _log.debug("grew %s: squared error %.3g", edge_ranks(attempt.cores.ranks), attempt.error)
+        if attempt.fits:
+            yield attempt
 
 
-def _turns(candidates: list[Candidate]) -> list[Candidate]:
-    """Who is tried when. A start can fail by chance, so the likeliest get several first."""
-    tied = [candidate for candidate in candidates if candidate.misfit <= candidates[0].misfit]
-    return 2 * tied[:1] + 2 * tied + 3 * tied[:1] + candidates + 4 * tied[:2] + candidates[:4]
+def _on_all_data(data: Data, cores: Cores, goal: float) -> Descent:
+    # One sweep restores the directions that were projected away.
+    descent = Descent(data, gauge(cores, 2, weighted=False)[0]).advance(3, ridge=0.0, goal=goal)
+    if goal < descent.error < 100 * goal + 1e-11 and not data.runtime.should_stop():
+        descent.advance(30, ridge=0.0, tolerance=1e-3, goal=goal)
+    return descent

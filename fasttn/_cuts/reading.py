@@ -64,7 +64,9 @@ def read_rank(spectrum: Spectrum, variance: float) -> Rank:
     if clear < rank and values[clear - 1] > _CLIFF**2 * values[clear]:
         rank = clear
     is_open = rank >= len(values)
-    return Rank(rank, is_open, not is_open and values[rank - 1] > _SHARP_DROP * values[rank])
+    # Spectra that reach down to rounding fall steeply all the way, gap or no gap.
+    drop = _SHARP_DROP if spectrum.slack else _CLIFF**2
+    return Rank(rank, is_open, not is_open and bool(values[rank - 1] > drop * values[rank]))
 
 
 def read_ranks(spectra: Iterable[Spectrum], variance: float) -> dict[Side, Rank]:
