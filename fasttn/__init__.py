@@ -13,6 +13,8 @@ _HOMES = {
     "FasttnWarning": "_errors",
     "FileFormatError": "_errors",
     "MemoryLimitError": "_errors",
+    "Completion": "_completion.result",
+    "complete": "_completion.complete",
     "Network": "_network.network",
     "load": "_network.storage",
     "chain": "_structures",
@@ -20,6 +22,9 @@ _HOMES = {
     "star": "_structures",
     "full": "_structures",
     "random_network": "_structures",
+    "decompose": "_search.decompose",
+    "fit": "_solver.fit",
+    "warmup": "_warmup",
     "svdinstn": "_paper.svdinstn",
     "paper_cost": "_cost",
     "plan_cost": "_cost",
@@ -36,9 +41,11 @@ __all__ = sorted(_HOMES)
 if TYPE_CHECKING:
     from ._adapters.quimb import from_quimb as from_quimb
     from ._adapters.tensorly import from_tensorly as from_tensorly
-    from ._cuts.floor import size_floor as size_floor
+    from ._completion.complete import complete as complete
+    from ._completion.result import Completion as Completion
     from ._cost import paper_cost as paper_cost
     from ._cost import plan_cost as plan_cost
+    from ._cuts.floor import size_floor as size_floor
     from ._errors import BoundNotMetError as BoundNotMetError
     from ._errors import CheckpointError as CheckpointError
     from ._errors import FasttnWarning as FasttnWarning
@@ -50,11 +57,14 @@ if TYPE_CHECKING:
     from ._paper.svdinstn import svdinstn as svdinstn
     from ._report import Report as Report
     from ._report import Step as Step
+    from ._search.decompose import decompose as decompose
+    from ._solver.fit import fit as fit
     from ._structures import chain as chain
     from ._structures import full as full
     from ._structures import random_network as random_network
     from ._structures import ring as ring
     from ._structures import star as star
+    from ._warmup import warmup as warmup
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,0 +1,150 @@
+"""A model's bonds: learning the variance of each slice, and dropping and adding slices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._contraction.cores import Cores, Edge, edge_ranks
+from .model import Model
+
+# Slice variances follow only this power of what was measured: at 1 they prune too eagerly.
+_TEMPERING = 0.3
+_LEAST_SUPPORT = 0.02
+
+
+def by_bond(matrix: np.ndarray, ranks: np.ndarray, mode: int, other: int) -> np.ndarray:
+    """A view of rows over core `mode`'s columns as (anything, bond to `other`, anything)."""
+    row = ranks[mode].tolist()
+    return matrix.reshape(
+        len(matrix) * math.prod(row[:other]), row[other], math.prod(row[other + 1 :])
+    )
+
+
+def _mapped(
+    matrix: np.ndarray, ranks: np.ndarray, mode: int, other: int, change: np.ndarray
+) -> np.ndarray:
+    view = by_bond(matrix, ranks, mode, other)
+    mapped = view[:, :, 0] @ change if view.shape[2] == 1 else change.T @ view
+    return mapped.reshape(len(matrix), matrix.shape[1] // change.shape[0] * change.shape[1])
+
+
+def _change_bond(model: Model, edge: Edge, changes: tuple[np.ndarray, np.ndarray]) -> None:
+    """Multiply each side of a bond by a matrix of (old rank, new rank)."""
+    old = model.cores.ranks
+    new = old.copy()
+    new[edge] = new[edge[::-1]] = changes[0].shape[1]
+    sides = list(zip((edge, edge[::-1]), changes, strict=True))
+
+    def changed(cores: Cores) -> Cores:
+        matrices = cores.matrices()
+        for (mode, other), change in sides:
+            matrices[mode] = _mapped(matrices[mode], old, mode, other, change)
+        return Cores.from_matrices(matrices, new)
+
+    model.cores = changed(model.cores)
+    model.previous = None if model.previous is None else changed(model.previous)
+    for (mode, other), change in sides:
+        spread = model.spreads[mode]
+        directions = _mapped(spread.directions, old, mode, other, change)
+        model.spreads[mode] = spread._replace(directions=directions)
+
+
+def _moments(model: Model, mode: int, other: int) -> list[np.ndarray]:
+    """Second moments over a bond, of the core's mean and of its spread, with all else whitened."""
+    ranks, core, spread = model.cores.ranks, model.cores.matrix(mode), model.spreads[mode]
+    columns, own = np.sqrt(model.column_variances(mode)), np.sqrt(model.slices[mode][other])
+    moments = []
+    for rows in (
+        model.rows[mode].whiten(core),
+        np.sqrt(spread.whitened)[:, None] * spread.directions,
+    ):
+        flat = by_bond(rows / columns, ranks, mode, other).swapaxes(0, 1).reshape(len(own), -1)
+        moments.append(flat @ flat.conj().T * np.outer(own, own) * (len(own) / core.size))
+    return moments
+
+
+def learn_slices(model: Model) -> dict[Edge, np.ndarray]:
+    """Put each bond in the basis where its slices are independent, and learn their variances.
+
+    Returns each slice's support: the ratio of its mean's energy to its posterior variance.
+    """
+    supports = {}
+    for edge, rank in edge_ranks(model.cores.ranks).items():
+        sides = _moments(model, *edge), _moments(model, *edge[::-1])
+        totals = [mean + spread for mean, spread in sides]
+        first, second = (
+            np.linalg.cholesky(total + (1e-12 * np.trace(total).real + 1e-100) * np.eye(rank))
+            for total in totals
+        )
+        left, weights, right = np.linalg.svd(first.T @ second)
+        roots = np.sqrt(weights)
+        changes = second @ right.conj().T / roots, first @ left.conj() / roots
+        _change_bond(model, edge, changes)
+        variances = weights**_TEMPERING * np.mean(weights ** (1 - _TEMPERING))
+        model.slices[edge[0]][edge[1]] = model.slices[edge[1]][edge[0]] = variances
+        energies = [
+            np.sum(change * (mean @ change.conj()), axis=0).real / weights
+            for change, (mean, _) in zip(changes, sides, strict=True)
+        ]
+        share = np.minimum(*energies)
+        supports[edge] = share / np.maximum(1 - share, 1e-12)
+    return supports
+
+
+def prune(model: Model, agree: Callable[[np.ndarray], None]) -> None:
+    """Drop the slices that the data does not support."""
+    for edge, support in learn_slices(model).items():
+        agree(support)
+        is_kept = support > _LEAST_SUPPORT
+        is_kept[support.argmax()] = True
+        if not is_kept.all():
+            keep_slices(model, edge, np.flatnonzero(is_kept))
+
+
+def keep_slices(model: Model, edge: Edge, kept: np.ndarray) -> None:
+    """Drop all but the slices at these indices."""
+    first, second = edge
+    choice = np.eye(model.cores.ranks[edge])[:, kept]
+    variances = model.slices[first][second][kept]
+    _change_bond(model, edge, (choice, choice))
+    _set_variances(model, edge, variances)
+
+
+def _set_variances(model: Model, edge: Edge, variances: np.ndarray) -> None:
+    for mode, other in edge, edge[::-1]:
+        # A bond of rank 1 is no edge, so its variance passes to the rows.
+        mean, prior = variances.mean(), model.rows[mode]
+        model.slices[mode][other] = variances / mean
+        model.rows[mode] = type(prior)(prior.variances * mean, prior.is_ordered)
+        spread = model.spreads[mode]
+        model.spreads[mode] = spread._replace(whitened=spread.whitened / mean)
+
+
+def add_slices(model: Model, edge: Edge, basis: np.ndarray) -> None:
+    """Add slices: `basis` in the later core, sized by its prior, and zeros in the earlier one.
+
+    The network stays the same, and the next sweep fits the zeros first.
+    """
+    first, second = edge
+    rank = int(model.cores.ranks[edge])
+    old_size = model.cores.matrix(second).size
+    count = basis.size * rank // old_size
+    variances = model.slices[first][second]
+    variances = np.append(variances, [variances.min()] * count)
+    padding = np.eye(rank, rank + count)
+    model.previous = None
+    _change_bond(model, edge, (padding, padding))
+    _set_variances(model, edge, variances)
+    ranks, shape = model.cores.ranks, model.cores.matrix(second).shape
+    added = np.zeros(shape, model.cores.dtype)
+    by_bond(added, ranks, second, first)[:, rank:] = basis.reshape(
+        by_bond(added, ranks, second, first)[:, rank:].shape
+    )
+    white = model.rows[second].whiten(added) / np.sqrt(model.column_variances(second))
+    sizes = np.sqrt(np.mean(np.abs(by_bond(white, ranks, second, first)) ** 2, axis=(0, 2)))
+    by_bond(added, ranks, second, first)[:] /= np.where(sizes > 0, sizes, 1)[:, None]
+    model.cores = model.cores.with_matrix(second, model.cores.matrix(second) + added)
+    model.age = 0
