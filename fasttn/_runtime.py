@@ -44,6 +44,7 @@ class Runtime:
         self.group = Group(comm)
         self.history: list[Step] = []
         self.stopped: str | None = None
+        self.earlier_seconds = 0.0  # spent before a checkpoint
         self._requested = threads, memory_limit, time_limit
         self._callback = callback
         self._began = time.monotonic()
@@ -102,7 +103,8 @@ class Runtime:
         self, error: float, size: int, change: float | None = None, objective: float | None = None
     ) -> None:
         """Record a step, and show it to the log and the callback."""
-        step = Step(len(self.history) + 1, float(error), int(size), self.seconds, change, objective)
+        seconds = self.earlier_seconds + self.seconds
+        step = Step(len(self.history) + 1, float(error), int(size), seconds, change, objective)
         self.history.append(step)
         _log.debug("step %d: error %.4g with %d numbers", step.iteration, error, size)
         if self._callback is not None and self._callback(step):
@@ -124,7 +126,7 @@ class Runtime:
             error=error,
             iterations=len(self.history),
             converged=converged and self.stopped is None,
-            seconds=self.seconds,
+            seconds=self.earlier_seconds + self.seconds,
             history=tuple(self.history),
             stopped=self.stopped,
             **details,

@@ -56,7 +56,8 @@ class Data:
     """An array in memory, on disk or spread over ranks, divided by the norm of what is observed.
 
     That norm is `mantissa * 2**exponent`. An array that stands in for a larger one lacks the
-    share `discarded` of its squared norm, and errors include that share.
+    share `discarded` of its squared norm, and errors include that share. `energy` is the
+    squared norm with that share, which is more than 1 only where gaps have been filled.
     """
 
     def __init__(self, source: Source, runtime: Runtime, split_axis: int = 0) -> None:
@@ -73,7 +74,7 @@ class Data:
         share = max(self.group.gather(share))
         self.spare_bytes = min(runtime.memory_limit // 3, max(share, _FREE_COPY_BYTES))
         self.observed, self.has_gaps = self.size, False
-        self.mantissa, self.exponent, self.discarded = 1.0, 0, 0.0
+        self.mantissa, self.exponent, self.discarded, self.energy = 1.0, 0, 0.0, 1.0
         self._residents: dict[np.dtype, Resident | None] = {}
         self._lock = threading.Lock()
 
@@ -95,7 +96,7 @@ class Data:
         self.size = math.prod(self.shape)
         self.stored_dtype = np.result_type(*(dtype for shape, dtype, _ in slabs if shape[axis]))
         self._start = sum(lengths[: self.group.rank])
-        self.local_index = self._global(tuple(slice(0, size) for size in local))
+        self.local_index = self.global_index(tuple(slice(0, size) for size in local))
 
     def adopt(self, survey: Survey) -> None:
         self.observed, self.has_gaps = survey.observed, survey.observed < self.size
@@ -122,7 +123,7 @@ class Data:
     def block_shape(self, max_entries: int) -> tuple[int, ...]:
         return block_shape(self.source.shape, max_entries, self.source.chunks, self.source.order)
 
-    def _global(self, index: Index) -> Index:
+    def global_index(self, index: Index) -> Index:
         axis, part = self.split_axis, index[self.split_axis]
         moved = slice(part.start + self._start, part.stop + self._start)
         return (*index[:axis], moved, *index[axis + 1 :])
@@ -140,19 +141,27 @@ class Data:
             values = np.multiply(stored, scale, dtype=self.dtype, order="C", casting="unsafe")
             values = times_power_of_two(values, -beyond)
         if not self.has_gaps:
-            return Block(self._global(index), values, None)
+            return Block(self.global_index(index), values, None)
         present = np.equal(stored, stored, order="C")
         if observed is not None:
             present &= observed
         np.copyto(values, 0, where=~present)
-        return Block(self._global(index), values, present)
+        return Block(self.global_index(index), values, present)
 
     def resident(self, dtype: np.dtype) -> Resident | None:
         """This rank's part in `dtype`: the user's own array, a copy if one fits, or None."""
         with self._lock:
             if dtype not in self._residents:
-                self._residents = {dtype: self._as_it_is(dtype) or self._copy(dtype)}
+                if sum(map(self._copy_bytes, [dtype, *self._residents])) > self.spare_bytes:
+                    self.release()
+                self._residents[dtype] = self._as_it_is(dtype) or self._copy(dtype)
             return self._residents[dtype]
+
+    def can_reside(self, dtype: np.dtype) -> bool:
+        return self._as_it_is(dtype) is not None or self._copy_bytes(dtype) <= self.spare_bytes
+
+    def _copy_bytes(self, dtype: np.dtype) -> int:
+        return math.prod(self.source.shape) * (dtype.itemsize * (1 + self.has_gaps) + self.has_gaps)
 
     def _as_it_is(self, dtype: np.dtype) -> Resident | None:
         array, (low, high) = self.source.array, _SAFE_NORMS[np.finfo(dtype).dtype.itemsize]
@@ -166,8 +175,7 @@ class Data:
 
     def _copy(self, dtype: np.dtype) -> Resident | None:
         entries = math.prod(self.source.shape)
-        needed = entries * (dtype.itemsize * (1 + self.has_gaps) + self.has_gaps)
-        if not 0 < entries <= plans.MOST_ENTRIES or needed > self.spare_bytes:
+        if not 0 < entries <= plans.MOST_ENTRIES or self._copy_bytes(dtype) > self.spare_bytes:
             return None
         values = np.empty(self.source.shape, dtype)
         observed = np.empty(self.source.shape, bool) if self.has_gaps else None

@@ -95,7 +95,7 @@ class NormalEquations:
             for block in data.blocks(data.entries_per_block(cores)):
                 guesses = fill(block, cores) - block.values
                 energy += np.vdot(guesses, guesses).real
-        return 1.0 + float(data.total(energy)) if data.has_gaps else 1.0
+        return 1.0 + float(data.total(energy)) if data.has_gaps else data.energy
 
     @property
     def frame(self) -> Frame:

@@ -15,6 +15,8 @@ from .._contraction.cores import Cores
 from .blocks import block_indices
 from .data import Data
 from .source import Source
+from .spectra import multiply_mode, unfolding_gram
+from .train import kept_and_left
 
 _LONGEST_MODE = 2048
 _LEAST_SAVING = 0.1
@@ -27,6 +29,13 @@ class Reduced(NamedTuple):
 
     data: Data
     bases: dict[int, np.ndarray]
+
+    def then(self, further: Reduced) -> Reduced:
+        """The reduction that a `further` one of the stand-in amounts to."""
+        bases = self.bases | further.bases
+        for mode in self.bases.keys() & further.bases.keys():
+            bases[mode] = self.bases[mode] @ further.bases[mode]
+        return Reduced(further.data, bases)
 
     def expand(self, cores: Cores) -> Cores:
         """The same network, for the original array."""
@@ -60,10 +69,9 @@ def reduce_modes(data: Data, allowance: float) -> Reduced:
         if spectrum is None:
             continue
         energies, vectors = spectrum
-        tails = np.append(np.cumsum(energies[::-1])[::-1], 0)
-        kept = max(1, int(np.argmax(tails <= allowance / (len(modes) - done))))
+        kept, left = kept_and_left(energies, allowance / (len(modes) - done))
         if kept <= (1 - _LEAST_SAVING) * data.shape[mode]:
-            allowance -= tails[kept]
+            allowance -= left
             pending[mode] = np.ascontiguousarray(vectors[:, :kept])
         if pending and 3 * _local_bytes(data, pending) <= 2 * data.spare_bytes:
             data = _projected(data, pending)
@@ -98,7 +106,7 @@ def _mode_spectrum(data: Data, mode: int) -> tuple[np.ndarray, np.ndarray] | Non
     chunks[mode] = size
     gram = np.zeros((size, size), data.dtype)
     for index in block_indices(data.source.shape, data.block_entries, chunks, data.source.order):
-        gram += _mode_gram(data.read(index).values, mode)
+        gram += unfolding_gram(data.read(index).values, (mode,))[0]
     energies, vectors = np.linalg.eigh(data.total(gram))
     data.group.agree(energies)
     data.group.agree(vectors := np.ascontiguousarray(vectors))
@@ -109,31 +117,16 @@ def _unfold(values: np.ndarray, mode: int) -> np.ndarray:
     return np.moveaxis(values, mode, 0).reshape(values.shape[mode], -1)
 
 
-def _mode_gram(values: np.ndarray, mode: int) -> np.ndarray:
-    stack = values.reshape(math.prod(values.shape[:mode]), values.shape[mode], -1)
-    if stack.shape[2] >= max(32, stack.shape[1]):
-        return (stack @ stack.conj().transpose(0, 2, 1)).sum(axis=0)
-    unfolded = _unfold(values, mode)
-    return unfolded @ unfolded.conj().T
-
-
-def _mode_product(values: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
-    """`matrix` applied to every fibre along `mode`."""
-    before, after = values.shape[:mode], values.shape[mode + 1 :]
-    stack = values.reshape(math.prod(before), values.shape[mode], -1)
-    product = stack[:, :, 0] @ matrix.T if stack.shape[2] == 1 else matrix @ stack
-    return product.reshape(*before, len(matrix), *after)
-
-
 def _projected(data: Data, bases: dict[int, np.ndarray]) -> Data:
     core = np.zeros(_local_shape(data, bases), data.dtype)
     for index in data.local_indices():
         values = data.read(index).values
         # Modes that the block spans shrink it, so they go first.
         for mode in sorted(bases, key=lambda k: bases[k].shape[1] / values.shape[k]):
-            values = _mode_product(values, bases[mode][index[mode]].conj().T, mode)
+            values = multiply_mode(values, mode, bases[mode][index[mode]].conj().T)
         core[tuple(slice(None) if k in bases else part for k, part in enumerate(index))] += values
     reduced = Data(Source(core), data.runtime, data.split_axis)
     reduced.spare_bytes = data.spare_bytes
-    reduced.discarded = max(0.0, 1 - data.total(float(np.vdot(core, core).real)))
+    reduced.energy = data.energy
+    reduced.discarded = max(0.0, data.energy - data.total(float(np.vdot(core, core).real)))
     return reduced

@@ -37,7 +37,7 @@ def sweep(equations: NormalEquations, cores: Cores, ridge: float, relaxation: fl
             data.group.agree(values)
             data.group.agree(agreed)
             error = float(agreed[0])
-    if error < _RESOLUTION * np.finfo(cores.dtype).eps:
+    if error < _RESOLUTION * float(np.finfo(cores.dtype).eps):
         return data.residual(cores)
     return error if math.isfinite(error) else math.inf
 
