@@ -48,7 +48,7 @@ def short_side(side: Side, shape: Sequence[int]) -> tuple[Side, int]:
 def work_budget(shape: Sequence[int], cuts: int) -> float:
     """The multiplications allowed for the cuts between groups of modes."""
     entries = math.prod(shape)
-    return 2e7 * cuts + 3e9 + min(6000.0 * entries, 3e10)
+    return 1e7 * cuts + 3e9 + min(6000.0 * entries, 3e10)
 
 
 class Costs:

@@ -14,7 +14,7 @@ from .._solver.als import Descent
 from .._solver.bonds import gauge
 from .candidates import Candidate, likely_structures
 from .choice import capped_shape
-from .evidence import Evidence, find_evidence
+from .evidence import find_evidence
 from .fitting import Attempt, Fitter
 from .mending import grown, trimmed
 from .reading import mode_ranks, telling_cuts
@@ -53,13 +53,22 @@ def exact_network(
         goal = max(1.1 * evidence.variance * data.size, 1e-14, (4 * cuts.rounding) ** 2)
     # At looser goals the general search does well, and failure here should cost little.
     is_tight = goal < max(1e-8, 4 * evidence.variance * data.size)
-    candidates = data.group.gather(_candidates(data, evidence, caps, is_tight))[0]
+    telling = telling_cuts(evidence.ranks, evidence.seen)
+    gaps = sum(rank.is_sharp for rank in telling)
+    if 3 * gaps < len(telling):  # smooth data, whose spectra fade away
+        return None
+    found = likely_structures(data.shape, evidence.seen, evidence.ranks, caps, _CANDIDATES)
+    candidates = [
+        each
+        for each in data.group.gather(found)[0]
+        if each.misfit <= _WORST_MISFIT and (is_tight or len(edge_ranks(each.ranks)) <= 3 * gaps)
+    ]
     if not candidates:
         return None
     sizes = np.minimum(mode_ranks(evidence.ranks, data.shape), evidence.values.shape)
     numbers = float(candidates[0].ranks.prod(axis=1) @ sizes)
     sizes = capped_shape(sizes, max(_FIT_ENTRIES, 20 * numbers, 3**data.order))
-    budget = (1.5e11 if is_tight else 1e10) + 1e4 * min(data.size, 2e7)
+    budget = (1.5e11 if is_tight and gaps else 1e10) + 1e4 * min(data.size, 2e7)
     fitter = Fitter(data, evidence, sizes, budget, np.random.default_rng(rng.integers(2**63)))
     needs = {side: rank.value for side, rank in evidence.ranks.items()}
     try:
@@ -74,18 +83,6 @@ def exact_network(
         if data.is_distributed:
             raise
     return None
-
-
-def _candidates(
-    data: Data, evidence: Evidence, caps: np.ndarray | None, is_tight: bool
-) -> list[Candidate]:
-    """The likely structures; at a loose goal, only those that enough gaps speak for."""
-    gaps = sum(rank.is_sharp for rank in telling_cuts(evidence.ranks, evidence.seen))
-    return [
-        each
-        for each in likely_structures(data.shape, evidence.seen, evidence.ranks, caps, _CANDIDATES)
-        if each.misfit <= _WORST_MISFIT and (is_tight or len(edge_ranks(each.ranks)) <= 3 * gaps)
-    ]
 
 
 def _fits(

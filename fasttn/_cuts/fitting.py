@@ -53,6 +53,10 @@ class Fitter:
         self._data, self._values, self._variance = data, values, variance
         self._noise = variance * values.size / float(np.vdot(values, values).real)
         self._whitened = whiten(values, variance, max(4 * self._noise, _MOST_NOISE))
+        noise = self._whitened.noise
+        self.noise_level = 1.5 * noise + 1e-11
+        # Where little noise is raised, it lies in few entries, and may be far from its mean.
+        self._enough = max(self.noise_level, min(30 * noise, 1e-4), 1e-9)
         self._target = stand_in(data, self._whitened.values)
         self._work, self._budget, self.rng = 0.0, budget, rng
 
@@ -72,7 +76,6 @@ class Fitter:
 
     def descend(self, cores: Cores, ridge: float, sweeps: int = _MOST_SWEEPS) -> Attempt:
         """Sweep until the error is down to the noise, or stalls. Every rank gets rank 0's result."""
-        enough = 1.5 * self._whitened.noise + 1e-11
         errors = [ridge]
         while len(errors) <= sweeps and self._work < self._budget:
             descent = Descent(self._target, gauge(cores, 1, weighted=False)[0])
@@ -83,10 +86,10 @@ class Fitter:
                     errors.append(descent.error)
             cores = descent.cores
             self._work += _ROUND * (descent.equations.cost + _SWEEP_OVERHEAD)
-            if errors[-1] <= enough or (len(errors) > 30 and errors[-1] > 0.9 * errors[-16]):
+            if errors[-1] <= self.noise_level or (len(errors) > 30 and errors[-1] > 0.9 * errors[-16]):
                 break
         error = errors[-1] if len(errors) > 1 else math.inf
-        own = Attempt(cores, error, error <= enough), self._work
+        own = Attempt(cores, error, error <= self._enough), self._work
         attempt, self._work = self._data.group.gather(own)[0]
         return attempt
 

@@ -73,7 +73,7 @@ def trimmed(
             attempt = fitter.descend(resize(cores, ranks), 0.01)
         elif not attempt.fits:
             attempt = fitter.attempt(ranks)
-        if attempt.fits:
+        if attempt.fits and attempt.error <= max(2 * best.error, fitter.noise_level):
             best = attempt
         else:
             failed.append(ranks)
