@@ -2,64 +2,84 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterable
+
 import numpy as np
 
-from .._contraction.cores import Cores, network_size, rank_matrix
+from .._contraction.cores import Cores, Edge, edge_ranks, network_size, rank_matrix
 from .._cuts.exact import exact_network
 from .._cuts.measure import measure_cuts
 from .._cuts.spectra import Cuts
 from .._data.data import Data
+from .._solver.als import Descent
+from .._solver.bonds import random_cores
+from .widening import is_within_limits, widened
 
-_FINEST_GOAL = 1e-14
-_GOAL_STEP = 1.3
-# Ranks only fall, so the start is chosen at this share of the price.
+HIGHEST_FULL_ORDER = 6
+
+# The start is chosen at this share of the price, to leave the iteration room to prune.
 _DISCOUNT = 0.5
-_WIDEST_CORE = 1024
+# At a lower gamma than this, the cuts alone say too little of real data.
+_COARSE_GAMMA = 3e-4
+_GOALS = 0.7 ** np.arange(20)
+_FIRST_RIDGES = 0.1, 0.01, 0.001
 # A squared singular value this many times the sum of all later ones ends a matrix's signal.
 _GAP = 1e3
 
 
-def cuts_start(data: Data, price: float, rng: np.random.Generator) -> Cores | np.ndarray:
-    """A fitted network if the cuts give one, or else a rank matrix with room to prune."""
+def cuts_start(data: Data, price: float, rng: np.random.Generator) -> Cores:
+    """A fitted network: the one that made the data if the cuts show it, or else one to prune."""
     cuts = measure_cuts(data, 1e-8, data.runtime)
-    if data.order == 2 and cuts.bases:
+    if data.order == 2 and cuts.bases and not data.has_gaps:
         return _truncated_svd(data, cuts, price)
     exact = exact_network(data, cuts, None, None, rng, data.runtime)
     if exact is not None:
         return exact
-    return _best_value(data, cuts, _DISCOUNT * price)
+
+    def new_edges(error: float) -> Iterable[Edge]:
+        if not data.has_gaps:
+            return {*edge_ranks(cuts.structure(error / 2)), *edge_ranks(cuts.structure(error / 8))}
+        return likely_edges(data.shape)
+
+    ranks = _best_value(data, cuts, max(_DISCOUNT * price, _COARSE_GAMMA / sum(data.shape)))
+    fit = Descent(data, random_cores(data.shape, ranks, rng, data.dtype))
+    for ridge in _FIRST_RIDGES:
+        fit.advance(4, ridge * min(fit.error, 0.1))
+    return widened(data, fit, _DISCOUNT * price, new_edges, rng)
+
+
+def likely_edges(shape: tuple[int, ...]) -> list[Edge]:
+    """The edges to try when the data gives no hint: all, or at high order a chain."""
+    modes = [mode for mode, size in enumerate(shape) if size > 1]
+    is_full = len(modes) <= HIGHEST_FULL_ORDER
+    return list(itertools.combinations(modes, 2) if is_full else itertools.pairwise(modes))
 
 
 def _best_value(data: Data, cuts: Cuts, price: float) -> np.ndarray:
     """The smallest structure for the goal at which goal + price * size is least."""
-    best, least, goal = rank_matrix(data.order, {}), np.inf, 1.0
-    while goal > _FINEST_GOAL:
+    best, least = rank_matrix(data.order, {}), np.inf
+    for goal in _GOALS.tolist():
         ranks = cuts.structure(goal)
-        size = network_size(data.shape, ranks)
-        if price * size > least or size > data.size or ranks.prod(axis=1).max() > _WIDEST_CORE:
+        cost = price * network_size(data.shape, ranks)
+        if cost > least or not is_within_limits(data, ranks):
             break
-        if goal + price * size < least:
-            best, least = ranks, goal + price * size
-        goal /= _GOAL_STEP if goal < 100 * price * size else 3
+        if goal + cost < least:
+            best, least = ranks, goal + cost
     return best
 
 
 def _truncated_svd(data: Data, cuts: Cuts, price: float) -> Cores:
-    """A matrix's singular triplets, down to its last gap or to their price."""
+    """A matrix's singular triplets, down to their price or to the last gap among them."""
     (mode, basis), spectrum = next(iter(cuts.bases.items())), cuts.spectra[0]
-    energies = spectrum.values[: spectrum.need(cuts.rounding**2)]
-    cost, later = sum(data.shape), np.cumsum(spectrum.values[::-1])[::-1]
-    # A gap counts only where the network is smaller than the matrix.
-    gaps = [
-        r
-        for r in range(1, len(energies) + 1)
-        if r * cost < data.size and energies[r - 1] > _GAP * later[r]
-    ]
-    rank = max(1, *gaps, int(np.count_nonzero(energies > _DISCOUNT * price * cost)))
-    vectors = basis[:, :rank].copy()
-    data.group.agree(vectors)
-    other = np.zeros((data.shape[1 - mode], rank), data.dtype)
-    cores = Cores.from_matrices(
-        [other, vectors] if mode else [vectors, other], rank_matrix(2, {(0, 1): rank})
-    )
+    energies, cost = spectrum.values[: spectrum.need(cuts.rounding**2)], sum(data.shape)
+    rank = max(1, int(np.count_nonzero(energies > _DISCOUNT * price * cost)))
+    tails = np.cumsum(spectrum.values[::-1])[::-1]
+    # A gap means something only where the network is smaller than the matrix.
+    for kept in range(rank, min(len(energies), data.size // cost) + 1):
+        rank = kept if energies[kept - 1] > _GAP * tails[kept] else rank
+    matrices = [np.zeros((size, rank), data.dtype) for size in data.shape]
+    matrices[mode][:] = basis[:, :rank]
+    data.group.agree(matrices[mode])
+    cores = Cores.from_matrices(matrices, rank_matrix(2, {(0, 1): rank}))
     return cores.with_matrix(1 - mode, data.project(cores, 1 - mode))

@@ -37,8 +37,8 @@ def check_constants(constants: Any) -> dict[str, float] | None:
 def data_norm(data: Data) -> float:
     if abs(data.exponent) > _LARGEST_EXPONENT:
         raise ValueError(
-            f"the norm of x is near 1e{round(data.exponent * math.log10(2))}, where fixed constants "
-            "mean nothing: rescale x, or use constants='adaptive'"
+            f"the norm of x is near 1e{round(data.exponent * math.log10(2))}, where fixed "
+            "constants mean nothing: rescale x, or use constants='adaptive'"
         )
     return math.ldexp(data.mantissa, data.exponent) or 1.0
 
@@ -53,10 +53,8 @@ class PublishedWeights:
         self._data, self._constants, self._norm = data, constants, data_norm(data)
         rule = self.rule = np.zeros(fields.RULE_FIELDS)
         rule[fields.PUBLISHED], rule[fields.STEPS] = True, constants["steps"]
-        unscaled = [constants.get(name, 0.0) for name in ("mu", "rho", "beta", "lambda")]
-        rule[[fields.MU, fields.RHO, fields.BETA, fields.LAMBDA]] = np.divide(
-            unscaled, self._norm**2
-        )
+        unscaled = np.array([constants.get(name, 0.0) for name in ("mu", "rho", "beta", "lambda")])
+        rule[[fields.MU, fields.RHO, fields.BETA, fields.LAMBDA]] = unscaled / self._norm**2
         rule[fields.GUARDED] = "lambda" in constants
         rule[fields.GAMMA] = 0.0 if "lambda" in constants else gamma
         self.may_delete = bool(rule[fields.GAMMA] or rule[fields.LAMBDA])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from .._solver.bonds import random_cores
 from .._solver.finish import finish, starting_cores
 from .._structures import check_ranks
 from .adaptive import price_per_number
-from .cuts_start import cuts_start
+from .cuts_start import HIGHEST_FULL_ORDER, cuts_start, likely_edges
 from .factored import Factored
 from .published import data_norm
 from .slices import slice_diagonals
@@ -25,7 +24,6 @@ from .slices import slice_diagonals
 NAMED_STARTS = "cuts", "slices", "slices-unshrunk", "random"
 
 _WIDEST_RANDOM_CORE, _LEAST_RANDOM_BUDGET = 256, 2000
-_HIGHEST_FULL_ORDER = 6
 
 
 class Start(NamedTuple):
@@ -55,13 +53,10 @@ def adaptive_start(data: Data, init: Any, gamma: float, rng: np.random.Generator
         ranks = rank_matrix(data.order, init)
     elif data.is_zero:
         ranks = rank_matrix(data.order, {})
-    elif init == "random" or (init == "cuts" and data.has_gaps):
+    elif init == "random" or (init == "cuts" and 2 * data.observed < data.size):
         ranks = even_ranks(data)
     elif init == "cuts":
-        found = cuts_start(data, price_per_number(data, gamma), rng)
-        if isinstance(found, Cores):
-            return Start(found, True)
-        ranks = found
+        return Start(cuts_start(data, price_per_number(data, gamma), rng), True)
     else:
         diagonals = slice_diagonals(data, gamma if init == "slices" else 0.0, None)
         ranks = rank_matrix(data.order, {edge: len(s) for edge, s in diagonals.items()})
@@ -90,9 +85,8 @@ def even_ranks(data: Data) -> np.ndarray:
     """Ranks raised in turn as far as the amount of data warrants; a chain at high order."""
     shape, ranks = data.shape, rank_matrix(data.order, {})
     budget = max(data.observed // 4, min(data.observed * 2, _LEAST_RANDOM_BUDGET))
-    modes = [mode for mode, size in enumerate(shape) if size > 1]
-    is_full = len(modes) <= _HIGHEST_FULL_ORDER
-    edges = list(itertools.combinations(modes, 2) if is_full else itertools.pairwise(modes))
+    edges = likely_edges(shape)
+    is_full = sum(size > 1 for size in shape) <= HIGHEST_FULL_ORDER
     widest = [min(_WIDEST_RANDOM_CORE, math.prod(shape) // size) for size in shape]
     while edges:
         low, high = edge = edges.pop(0)
