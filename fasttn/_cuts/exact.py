@@ -67,7 +67,7 @@ def exact_network(
         return None
     sizes = np.minimum(mode_ranks(evidence.ranks, data.shape), evidence.values.shape)
     numbers = float(candidates[0].ranks.prod(axis=1) @ sizes)
-    sizes = capped_shape(sizes, max(_FIT_ENTRIES, 20 * numbers, 3**data.order))
+    sizes = capped_shape(sizes, max(_FIT_ENTRIES, 20 * numbers, 4**data.order))
     budget = (1.5e11 if is_tight and gaps else 1e10) + 1e4 * min(data.size, 2e7)
     fitter = Fitter(data, evidence, sizes, budget, np.random.default_rng(rng.integers(2**63)))
     needs = {side: rank.value for side, rank in evidence.ranks.items()}
@@ -88,12 +88,9 @@ def exact_network(
 def _fits(
     fitter: Fitter, candidates: list[Candidate], may_grow: bool, caps: np.ndarray | None
 ) -> Iterator[Attempt]:
-    """Networks that fit down to the noise. A start can fail by chance, so the likeliest get several."""
-    tied = [each for each in candidates if each.misfit <= candidates[0].misfit + _TIE]
-    tied.sort(key=lambda candidate: candidate.size)
-    turns = 2 * tied[:1] + tied + 2 * tied[:2] + candidates[len(tied) : 6] + 2 * tied[:1]
+    """Networks that fit down to the noise."""
     nearest = 1.0
-    for turn, candidate in enumerate(turns):
+    for turn, candidate in enumerate(_turns(candidates)):
         if fitter.is_spent or (turn >= 2 and nearest > _HOPELESS):
             return
         attempt = fitter.attempt(candidate.ranks)
@@ -106,6 +103,14 @@ def _fits(
         _log.debug("grew %s: squared error %.3g", edge_ranks(attempt.cores.ranks), attempt.error)
         if attempt.fits:
             yield attempt
+
+
+def _turns(candidates: list[Candidate]) -> list[Candidate]:
+    """Who is tried when. A start can fail by chance, so the likeliest get several."""
+    tied = [each for each in candidates if each.misfit <= candidates[0].misfit + _TIE]
+    tied.sort(key=lambda candidate: candidate.size)
+    least = [a for a in tied if not any(b is not a and (b.ranks <= a.ranks).all() for b in tied)]
+    return least[:1] + least + 2 * least[:3] + candidates + 3 * least[:3]
 
 
 def _on_all_data(data: Data, cores: Cores, goal: float) -> Descent:

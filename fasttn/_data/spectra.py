@@ -27,10 +27,15 @@ def unfolding_gram(
 ) -> tuple[np.ndarray, int]:
     """A A^H for the columns of an unfolding that have no gap, and how many those are.
 
-    The array is unfolded a small piece at a time.
+    The array is used where it lies, or else unfolded a small piece at a time.
     """
     others = tuple(mode for mode in range(values.ndim) if mode not in rows)
     n = math.prod(values.shape[mode] for mode in rows)
+    after = math.prod(values.shape[rows[-1] + 1 :])
+    is_plain = observed is None and values.dtype.kind == "f" and values.flags.c_contiguous
+    if is_plain and rows[-1] - rows[0] < len(rows) and after >= max(64, 8 * n):
+        stack = values.reshape(-1, n, after)
+        return (stack @ stack.transpose(0, 2, 1)).sum(axis=0), values.size // n
     gram, columns = np.zeros((n, n), dtype=values.dtype), 0
     width = max(4 * n, _PIECE_ENTRIES // n)
     for part in block_indices([values.shape[mode] for mode in others], width):
@@ -154,7 +159,8 @@ def projected(data: Data, bases: Sequence[Basis], whole: Block | None = None) ->
         for size, basis in zip(data.shape, bases, strict=True)
     ]
     core = np.zeros(shape, dtype=data.dtype)
-    for block in data.blocks() if whole is None else [whole]:
+    # Each block adds to all of the core, so smaller blocks than that would repeat work.
+    for block in data.blocks(max(data.block_entries, core.size)) if whole is None else [whole]:
         values, place = block.values, [slice(None)] * data.order
         # Modes that the block spans shrink it, so they go first.
         for mode in sorted(range(data.order), key=lambda k: block.values.shape[k] < data.shape[k]):
