@@ -146,6 +146,9 @@ class _Reshaped(LazyArray):
         super().__init__(shape, source.dtype, order=getattr(source, "order", "C"))
         self._source = source
         self._groups = _groups(source.shape, self.shape)
+        # Where modes are merged and split anew, only blocks in C order are boxes of the source.
+        if any(old.stop - old.start > 1 < new.stop - new.start for old, new in self._groups):
+            self.order = "C"
         if chunks := getattr(source, "chunks", None):
             self.chunks = tuple(
                 len(rows)
