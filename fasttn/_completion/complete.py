@@ -144,7 +144,7 @@ def _empty_slices(data: Data, pattern: Pattern) -> str | None:
             parts.append(f"{'slices' if len(empty) > 1 else 'slice'} {listed} of mode {mode}{name}")
     if not parts:
         return None
-    return f"no entry is observed in {'; '.join(parts)}: the values there are guessed from other slices"
+    return f"no entry is observed in {'; '.join(parts)}: the values there are a guess"
 
 
 def _by_held_out_error(

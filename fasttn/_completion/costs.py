@@ -23,9 +23,9 @@ def allowed_work(size: int) -> float:
 
 def pass_work(entries: Observed, ranks: np.ndarray) -> float:
     """One pass over the entries."""
-    plan, blocks = entries.pass_plan(ranks)
-    per_block = plan.multiply_adds / 3.3e10 + plan.traffic / 1.8e9 + 5e-5
-    return (blocks * per_block + entries.data.observed * 2e-9) * _dtype_factor(entries)
+    return (1.2 * entries.pass_cost(ranks)[0] + 1e-9 * entries.data.observed) * _dtype_factor(
+        entries
+    )
 
 
 def curvature_work(entries: Observed, ranks: np.ndarray) -> float:
@@ -48,7 +48,7 @@ def sweep_work(entries: Observed, ranks: np.ndarray, modes: int) -> float:
 def memory(entries: Observed, ranks: np.ndarray) -> float:
     """Bytes that a search at these ranks needs, beyond the blocks and lists of entries."""
     widths = ranks.prod(axis=1, dtype=float)
-    passes = entries.pass_plan(ranks)[0].work_entries * entries.most_threads
+    passes = entries.pass_cost(ranks)[1]
     grams = plans.gram_plan(entries.shape, ranks, range(1)).work_entries
     squares = 6 * np.sum(widths**2) + 8 * widths.max() ** 2
     numbers = max(passes, grams) + squares + 20 * network_size(entries.shape, ranks)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._contraction import contract
-from .._contraction.cores import Cores, Edge, edge_ranks, network_size
+from .._contraction.cores import Cores, Edge, edge_ranks, network_size, rank_matrix
 from .._solver.bonds import random_values
 from . import costs
 from .model import Model
@@ -133,6 +133,17 @@ def _padded(
     padded = 0.5 * random_values(rng, math.prod(after), basis.dtype).reshape(after)
     padded[tuple(map(slice, before))] = basis.reshape(before)
     return padded
+
+
+def seed_graph(trainer: Trainer, attempt: int, rng: np.random.Generator) -> np.ndarray:
+    """Ranks to start again from: a ring in the modes' own order, then rings and random graphs."""
+    shape = trainer.entries.shape
+    ranks, rank = rank_matrix(len(shape), {}), 2 + (attempt > 2)
+    for edge in allowed_edges(shape):
+        is_ring = edge[1] - edge[0] in (1, len(shape) - 1)
+        if is_ring or (attempt % 2 == 0 and rng.random() < 2 / len(shape)):
+            ranks = with_rank(ranks, edge, min(rank, most_useful_rank(shape, ranks, edge)))
+    return ranks
 
 
 def widened(trainer: Trainer, ranks: np.ndarray, most_size: float, most_work: float) -> np.ndarray:

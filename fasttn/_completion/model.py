@@ -134,7 +134,7 @@ class Model:
         self.spreads[mode] = Spread(vectors.conj().T * columns, seen, whitened)
 
     def prediction(self, entries: Observed) -> Cores:
-        """A copy of the cores, with the mean slice where an unordered mode's slice is unobserved."""
+        """A copy of the cores, with the mean slice for an unordered mode's unobserved ones."""
         cores = self.cores.astype(self.cores.dtype)
         for matrix, prior, counts in zip(cores.matrices(), self.rows, entries.counts, strict=True):
             if not prior.is_ordered:

@@ -10,18 +10,23 @@ import numpy as np
 from .._contraction.cores import edge_ranks, rank_matrix
 from .._data.observed import Observed
 from . import costs
-from .growth import grow, widened
+from .growth import grow, seed_graph, widened
 from .model import Model
-from .slices import prune
+from .slices import keep_slices, prune, weakest_bonds
 from .smoothness import RowPrior, order_score
 from .training import Trainer
 
 _log = logging.getLogger(__name__)
 
-_ORDER_SCORE = 3.0
+# A mode is smoothed once its order score passes the first, until it falls below the second.
+_ORDERED_SCORE, _UNORDERED_SCORE = 3.5, 1.5
 # Sweeps' worth of work to keep for a model: to fit it from a random start, and on all entries.
 _FRESH_SWEEPS, _FINAL_SWEEPS = 30, 7
-_ROUNDS = 3
+_VARIANT_SWEEPS = 6
+_KEEP = 12
+_ROUNDS = 5
+_WIDENING = 4
+_CAUTION_STEP, _BOLD = 1.6, 0.1
 
 
 class Search:
@@ -33,10 +38,12 @@ class Search:
         self.trainer = Trainer(
             entries, costs.allowed_work(data.size) * (1 if data.has_gaps else 0.2)
         )
+        self._agree = data.group.agree
         self._rank_one = rank_matrix(data.order, {})
         entries.runtime.require_memory(3 * costs.memory(entries, self._rank_one), "completing x")
         self._ordered = [mode in (ordered or ()) for mode in range(data.order)]
         self._chooses_order = ordered is None
+        self._rejected: set[int] = set()
         # Where gaps come in runs, so do errors, and each entry says less than it seems to.
         self._caution = 1.5 if entries.has_runs else 0.7
 
@@ -52,20 +59,38 @@ class Search:
             model = self._fresh(self._rank_one, 1e-3)
             trainer.train(model, 5, 30, 0.01)
             return model
-        for _ in range(_ROUNDS):
-            before = trainer.least_error
-            grown = self._grow()
-            self._restart_wider(grown)
-            self._tune_caution()
-            if not self._has_room(100) or trainer.least_error > 0.9 * before:
-                break
+        self._explore(self._fresh(self._rank_one, 0.01))
+        self._tune_caution()
         if self._chooses_order:
             self._question_order()
+        for attempt in range(1, _ROUNDS):
+            # Once one more start has gained nothing, only data that may be exact or that has
+            # shown no structure at all deserves others.
+            before = trainer.least_error
+            ranks = seed_graph(trainer, attempt, self.rng)
+            if not self._has_room(60) or not trainer.can_afford(ranks, trainer.remaining / 60):
+                break
+            self._explore(self._bold_start(ranks))
+            if 0.9 * before < trainer.least_error and 1e-3 < trainer.least_error < 0.5:
+                break
         model = self.best.copy()
         if not trainer.runtime.should_stop():
-            self.entries.fit_everything()
-            trainer.train(model, 4, 40, 0.001)
-            self._prune(model)
+            trainer.conclude(model)
+            prune(model, self._agree)
+        return model
+
+    def _explore(self, start: Model) -> None:
+        grown = self._grow(start)
+        self._narrow(grown)
+        self._restart_wider(grown)
+
+    def _bold_start(self, ranks: np.ndarray) -> Model:
+        """A start with hardly any regularisation, which would erase a faint first signal."""
+        model = self._fresh(ranks, 0.01)
+        model.caution = _BOLD
+        self.trainer.train(model, 12, 100, 0.005, self._reserve(self.best))
+        model.caution = self._caution
+        self._note("bold start", model)
         return model
 
     def _fresh(self, ranks: np.ndarray, noise: float) -> Model:
@@ -81,53 +106,65 @@ class Search:
         work = (sweeps + _FINAL_SWEEPS) * trainer.work(self.best.cores.ranks)
         return not trainer.is_finished() and trainer.remaining > work
 
-    def _prune(self, model: Model) -> None:
-        prune(model, self.entries.runtime.group.agree)
-
     def _note(self, stage: str, model: Model) -> None:
-        _log.debug(
-            "%s: ranks %s, held-out squared error %.4g (fitted %.4g), work %.2f",
-            *(
-                stage,
-                edge_ranks(model.cores.ranks),
-                model.held_error,
-                model.fitted_error,
-                self.trainer.spent,
-            ),
-        )
+        errors = model.held_error, model.fitted_error
+        text = "%s: ranks %s, squared error %.4g held out and %.4g fitted, work %.2f"
+        _log.debug(text, stage, edge_ranks(model.cores.ranks), *errors, self.trainer.spent)
 
-    def _grow(self) -> Model:
+    def _grow(self, model: Model) -> Model:
         """Add slices round by round while that helps; returns the best model on the way."""
         trainer, began = self.trainer, self.trainer.spent
-        model = self._fresh(self._rank_one, 0.01)
-        least = trainer.train(model, 3, 10, 0.02)
-        best, failures = model.copy(), 0
+        if model.age < 0:
+            trainer.train(model, 3, 10, 0.02)
+        best, failures = model.copy(), 0.0
         while failures < 2 and not trainer.is_finished():
             if self._chooses_order:
-                model = self._try_order(model)
-            score = grow(
-                trainer, model, self.rng, trainer.remaining / (_FRESH_SWEEPS + _FINAL_SWEEPS)
-            )
+                self._follow_order(model)
+            score = grow(trainer, model, self.rng, self._most_work)
             if not score:
                 break
             error = trainer.train(model, 3, 300, 0.03, self._reserve(model))
-            self._prune(model)
-            self._note(f"grown (score {score:.1f})", model)
-            is_noise = score < 4
-            failures = 0 if error < 0.98 * least else failures + (1 if is_noise else 0.5)
-            if error < least:
-                best, least = model.copy(), error
-            if is_noise and trainer.spent - began > 0.12 * trainer.budget:
+            prune(model, self._agree)
+            self._note(f"grown with score {score:.1f}", model)
+            is_fading = score < 4 and error > 0.5 * best.held_error
+            failures = 0 if error < 0.98 * best.held_error else failures + (0.5 + 0.5 * is_fading)
+            if model.held_error < best.held_error:
+                best = model.copy()
+            if is_fading and trainer.spent - began > max(0.08 * trainer.budget, 1.0):
                 break
         return best
+
+    def _narrow(self, model: Model) -> None:
+        """Drop weak slices while that helps, if the model fits far better than it predicts."""
+        while model.held_error > 5 * model.fitted_error:
+            for edge in weakest_bonds(model, self._agree)[:2]:
+                if not self._has_room(40):
+                    return
+                narrower = model.copy()
+                keep_slices(narrower, edge, np.arange(model.cores.ranks[edge] - 1))
+                self.trainer.train(narrower, 4, 300, 0.02, self._reserve(model))
+                self._note("narrowed", narrower)
+                if narrower.held_error < model.held_error:
+                    model = narrower
+                    break
+            else:
+                return
+
+    @property
+    def _most_work(self) -> float:
+        """What one sweep of a new model may take."""
+        return self.trainer.remaining / (_FRESH_SWEEPS + _FINAL_SWEEPS)
 
     def _restart_wider(self, grown: Model) -> None:
         """A wide random start finds a better optimum than growth, and its priors keep it in check."""
         trainer = self.trainer
         if trainer.is_finished():
             return
-        most_work = trainer.remaining / (_FRESH_SWEEPS + _FINAL_SWEEPS)
-        most_size = min(_WIDEN * grown.cores.size, self.entries.fitted)
+        # With work to spare, leave some for tuning.
+        most_work = min(
+            self._most_work, max(self._most_work / 2, _KEEP * trainer.work(grown.cores.ranks))
+        )
+        most_size = min(_WIDENING * grown.cores.size, self.entries.fitted)
         ranks = widened(trainer, grown.cores.ranks, most_size, most_work)
         if trainer.can_afford(ranks, 1.5 * most_work):
             model = self._fresh(ranks, min(30 * grown.noise, 0.1))
@@ -135,47 +172,51 @@ class Search:
             self._note("restarted", model)
 
     def _variant_error(self, model: Model) -> float:
-        return self.trainer.train(model, 4, 12, 0.003, self._reserve(model))
+        self.trainer.train(model, _VARIANT_SWEEPS, _VARIANT_SWEEPS, 0.0)
+        return model.held_error
 
     def _tune_caution(self) -> None:
-        if not self._has_room(16):
-            return
-        self._variant_error(self.best.copy())
-        for factor in 1.6, 1 / 1.6:
-            start = self._caution
-            while self._has_room(6):
-                model, before = self.best.copy(), self.trainer.least_error
+        """Step the regularisation up or down, while that beats as many sweeps without the step."""
+        factors = [_CAUTION_STEP, 1 / _CAUTION_STEP]
+        while 0.2 < self._caution < 6 and self._has_room((1 + len(factors)) * _VARIANT_SWEEPS):
+            start = self.best
+            to_beat = 0.998 * self._variant_error(start.copy())
+            for factor in factors:
+                model = start.copy()
                 model.caution *= factor
                 error = self._variant_error(model)
                 self._note(f"caution {model.caution:.2f}", model)
-                self._caution = self.best.caution
-                if error > 0.998 * before or not 0.1 < model.caution < 30:
+                if error < to_beat:
+                    self._caution, factors = model.caution, [factor]
                     break
-            if self._caution != start:
+            else:
+                return
+            if self.best.caution != self._caution:
                 return
 
     def _order_scores(self, model: Model) -> np.ndarray:
         pairs = zip(model.cores.matrices(), self.entries.counts, strict=True)
         scores = np.array([order_score(matrix[counts > 0]) for matrix, counts in pairs])
-        self.entries.runtime.group.agree(scores)
+        self._agree(scores)
         return scores
 
-    def _try_order(self, model: Model) -> Model:
+    def _follow_order(self, model: Model) -> None:
         """Smooth the modes whose neighbouring rows are too alike for chance."""
-        for mode in np.flatnonzero(self._order_scores(model) > _ORDER_SCORE):
-            if not self._ordered[mode]:
-                self._ordered[mode] = True
-                model.rows[mode] = RowPrior.like(model.rows[mode], True)
-        return model
+        for mode, score in enumerate(self._order_scores(model)):
+            prior = model.rows[mode]
+            needed = _UNORDERED_SCORE if prior.is_ordered else _ORDERED_SCORE
+            self._ordered[mode] = bool(score > needed) and mode not in self._rejected
+            if self._ordered[mode] != prior.is_ordered:
+                model.rows[mode] = RowPrior.like(prior, self._ordered[mode])
 
     def _question_order(self) -> None:
         """Keep smoothing a mode only if the held-out error is worse without, the weakest first."""
-        for mode in np.argsort(self._order_scores(self.best), kind="stable"):
-            if self.best.rows[mode].is_ordered and self._has_room(6):
+        for mode in np.argsort(self._order_scores(self.best), kind="stable").tolist():
+            if self.best.rows[mode].is_ordered and self._has_room(_VARIANT_SWEEPS):
                 model = self.best.copy()
                 model.rows[mode] = RowPrior.like(model.rows[mode], False)
                 self._variant_error(model)
                 self._note(f"mode {mode} unordered", model)
-
-
-_WIDEN = 4
+                if not self.best.rows[mode].is_ordered:
+                    self._ordered[mode] = False
+                    self._rejected.add(mode)

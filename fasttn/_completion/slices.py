@@ -104,6 +104,15 @@ def prune(model: Model, agree: Callable[[np.ndarray], None]) -> None:
             keep_slices(model, edge, np.flatnonzero(is_kept))
 
 
+def weakest_bonds(model: Model, agree: Callable[[np.ndarray], None]) -> list[Edge]:
+    """The bonds, in rising order of the support for their last slice."""
+    supports = learn_slices(model)
+    last = np.array([support[-1] for support in supports.values()])
+    agree(last)
+    edges = list(supports)
+    return [edges[index] for index in np.argsort(last, kind="stable")]
+
+
 def keep_slices(model: Model, edge: Edge, kept: np.ndarray) -> None:
     """Drop all but the slices at these indices."""
     first, second = edge

@@ -16,11 +16,13 @@ from .smoothness import RowPrior
 
 _MOMENTUM = 0.7
 _SINGLE_PRECISION_NOISE = 1e-8
-# The held-out error stands for the noise, unless a few hopeless entries make it this much too large.
-_MOST_NOISE_RATIO = 10.0
+# The held-out error stands for the noise, unless it is this many times the fitted error: then a
+# few entries that nothing can predict must not keep the rest from an exact fit.
+_MOST_NOISE_RATIO = 300.0
 # Each halving of the squared error below this earns more work: the data may be exact.
 _PROMISING_ERROR, _REWARD = 1e-3, 0.12
 _WIDEST_CORE = 4096
+# Curvatures that take this much work are used for two sweeps.
 _DEAR = 0.01
 
 
@@ -31,6 +33,7 @@ class Trainer:
         self.entries, self.runtime = entries, entries.runtime
         self.budget, self.spent = budget, 0.0
         self.best: Model | None = None
+        self._noise_ratio = _MOST_NOISE_RATIO
         data = entries.data
         # Squared errors below this are rounding, in the data or in the normal equations.
         rounding = 2 * float(np.finfo(data.stored_dtype).eps) / (entries.scale * data.observed**0.5)
@@ -102,6 +105,12 @@ class Trainer:
             learn_slices(model)
         return min(errors)
 
+    def conclude(self, model: Model) -> None:
+        """Fit the model to the held-out entries too."""
+        self.entries.fit_everything()
+        self._noise_ratio = max(10.0, 2 * model.noise / max(model.fitted_error, 1e-300))
+        self.train(model, 4, 60, 0.002)
+
     def _sweep(self, model: Model, curvatures: dict[int, Curvature]) -> None:
         """Update the cores, then the priors and the noise.
 
@@ -139,7 +148,7 @@ class Trainer:
         model.fitted_error = fitted
         if entries.held:
             model.held_error = held
-        model.noise = max(min(model.held_error, _MOST_NOISE_RATIO * fitted), self.exact / 100)
+        model.noise = max(min(model.held_error, self._noise_ratio * fitted), self.exact / 100)
         self.runtime.step(
             math.sqrt(fitted * entries.data.observed) * entries.scale, model.cores.size
         )

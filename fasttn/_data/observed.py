@@ -9,9 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._contraction import contract, plans
 from .._contraction.cores import Cores
-from .._kernels.observed import gather, scatter
+from . import observed_routes as routes
 from .blocks import Index, block_shape
 from .data import Data
 from .observed_pattern import HoldOut, Pattern, slice_counts
@@ -20,7 +19,7 @@ Result = TypeVar("Result")
 
 # Below this ratio of variation to mean, the mean is taken out before fitting.
 _SMALL_VARIATION = 0.05
-_LARGEST_PIECE, _SPLIT_ABOVE = 2**21, 2**18
+_LARGEST_PIECE, _SPLIT_ABOVE = 2**20, 2**18
 
 
 @dataclass
@@ -51,12 +50,13 @@ class Observed:
         self._hold_out: HoldOut | None = HoldOut(data, pattern, seed)
         self.has_runs = math.prod(self._hold_out.box) > 1
         self._all_counts = pattern.counts
-        self._piece_entries = min(_LARGEST_PIECE, 2 * data.block_entries)
+        self._piece_entries = min(_LARGEST_PIECE, data.block_entries)
         if data.size > _SPLIT_ABOVE:
             self._piece_entries = min(self._piece_entries, -(-data.size * 5 // 8))
         self._indices = list(data.local_indices(self._piece_entries))
         self._kept: dict[int, _Piece] = {}
         self._cores: Cores | None = None
+        self._most_threads = 1
         self._split()
         if not 0 < self.held < data.observed:
             self.fit_everything()
@@ -91,7 +91,7 @@ class Observed:
         values = (values.reshape(-1)[positions] - self.offset) / self.scale
         piece = _Piece(index, positions.astype(np.uint32), values, fitted, values.copy())
         if self._cores is not None:
-            piece.residual -= self._evaluate(piece, self._cores)[0]
+            piece.residual -= self._evaluate(piece, self._cores)
         return piece
 
     def fit_everything(self) -> None:
@@ -106,39 +106,36 @@ class Observed:
         return self.runtime.map(
             lambda number: function(self._kept.get(number) or self._load(number)),
             range(len(self._indices)),
-            self.most_threads if is_all_kept else 1,
+            self._most_threads if is_all_kept else 1,
         )
-
-    @property
-    def most_threads(self) -> int:
-        return 2 if self.runtime.memory_limit < 2 * 10**9 else 16
 
     def _part(self, piece: _Piece, cores: Cores) -> Cores:
         is_whole = len(self._indices) == 1 and not self.data.is_distributed
         return (cores if is_whole else cores.restrict(piece.index)).astype(self.pass_dtype)
 
-    def _evaluate(self, piece: _Piece, cores: Cores) -> tuple[np.ndarray, float]:
-        entries = np.empty(len(piece.positions), self.pass_dtype)
-        block = contract.dense(self._part(piece, cores)).reshape(-1)
-        return entries, gather(block, piece.positions, entries, piece.fitted)
+    def _evaluate(self, piece: _Piece, cores: Cores) -> np.ndarray:
+        part = self._part(piece, cores)
+        return routes.sample(part, piece.positions, self._route(part.shape, part.ranks).split)
 
     def reset(self, cores: Cores) -> None:
         """Take the residual of this network."""
         self._cores = cores
+        per_thread = self.pass_cost(cores.ranks)[1] * self.pass_dtype.itemsize
+        self._most_threads = max(1, self.runtime.memory_limit // 6 // per_thread)
 
         def renew(piece: _Piece) -> None:
-            np.subtract(piece.values, self._evaluate(piece, cores)[0], out=piece.residual)
+            np.subtract(piece.values, self._evaluate(piece, cores), out=piece.residual)
 
-        self.runtime.map(renew, self._kept.values(), self.most_threads)
+        self.runtime.map(renew, self._kept.values(), self._most_threads)
 
     def project(self, cores: Cores, mode: int) -> np.ndarray:
         """R_(k) M_k^H for the residual R on the fitted entries, and M_k of any network."""
 
         def project_piece(piece: _Piece) -> tuple[slice, np.ndarray]:
             part = self._part(piece, cores)
-            block = self.runtime.scratch(math.prod(part.shape), self.pass_dtype)
-            scatter(piece.residual, piece.positions[: piece.fitted], block)
-            return piece.index[mode], contract.project(block.reshape(part.shape), part, mode)
+            split, fitted = self._route(part.shape, part.ranks).split, slice(piece.fitted)
+            values, positions = piece.residual[fitted], piece.positions[fitted]
+            return piece.index[mode], routes.project(values, positions, part, mode, split)
 
         projection = np.zeros_like(cores.matrix(mode))
         for rows, part in self._each(project_piece):
@@ -150,13 +147,13 @@ class Observed:
         """Choose a network to `advance` along; returns its squared norm on the fitted entries."""
 
         def aim_piece(piece: _Piece) -> float:
-            piece.direction, energy = self._evaluate(piece, direction)
-            return energy
+            piece.direction = self._evaluate(piece, direction)
+            return _energy(piece.direction[: piece.fitted].astype(self.data.dtype, copy=False))
 
         return float(self.data.total(math.fsum(self._each(aim_piece))))
 
     def advance(self, step: float, cores: Cores) -> None:
-        """Move the residual to that of `cores`: the last network plus `step` times the direction."""
+        """Take the residual of `cores`: the last network plus `step` times the direction."""
         self._cores = cores
         for piece in self._kept.values():
             assert piece.direction is not None
@@ -172,10 +169,14 @@ class Observed:
         fitted, held = self.data.total(np.reshape(sums, (-1, 2)).sum(axis=0))
         return fitted / self.fitted, held / self.held if self.held else fitted / self.fitted
 
-    def pass_plan(self, ranks: np.ndarray) -> tuple[plans.Plan, float]:
-        """The plan that builds one block, and how many blocks there are over all ranks."""
+    def _route(self, shape: tuple[int, ...], ranks: np.ndarray) -> routes.Route:
+        return routes.choose_route(shape, ranks, self.data.observed / self.data.size)
+
+    def pass_cost(self, ranks: np.ndarray) -> tuple[float, int]:
+        """The work of a pass over all ranks' blocks, and the entries of memory it takes."""
         shape = block_shape(self.shape, self._piece_entries)
-        return plans.dense_plan(shape, ranks), self.data.size / math.prod(shape)
+        route = self._route(shape, ranks)
+        return route.work * self.data.size / math.prod(shape), route.entries
 
 
 def _energy(values: np.ndarray) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from .blocks import Index
 from .data import Data
 
-_HELD_SHARE, _MOST_HELD = 0.1, 20_000
+_HELD_SHARE, _MOST_HELD = 0.1, 15_000
 # Boxes are held out whole, and the held-out error needs enough of them to mean something.
 _FEWEST_BOXES, _FEWEST_HELD_BOXES = 200, 150
 
@@ -59,7 +59,7 @@ def survey_pattern(data: Data) -> Pattern:
     expected = 2 * share * (1 - share) * data.total(pairs)
     # The margin keeps chance from looking like runs where there are few gaps.
     runs = (expected + 4) / (data.total(changes) + 4 * (expected < 40) + 1e-9)
-    sizes, means, spreads = np.array(sum(data.group.gather(moments), [])).T
+    sizes, means, spreads = np.array([row for own in data.group.gather(moments) for row in own]).T
     weights = sizes.real / data.observed
     mean = means[0] + weights @ (means - means[0])
     spread = float(weights @ (spreads.real + np.abs(means - mean) ** 2))
