@@ -75,7 +75,10 @@ def draw_path(axes: Any, network: Network, report: Report) -> None:
     by_size = not steps or report.floor or any(s.size != network.n_parameters for s in steps)
     places = [step.size if by_size else step.iteration for step in steps]
     if steps:
-        axes.plot(places, errors, "o-", color="#0072b2", lw=0.9, ms=2.5, label="steps")
+        # A search doubles back on itself, so the line is faint and the steps stand out.
+        dots = {"mfc": "#0072b2", "mec": "#0072b2", "ms": 3}
+        axes.plot(places, errors, "o-", color="#b3d4e8", lw=0.9, label="steps", **dots)
+        axes.plot(places[0], errors[0], "s", color=INK, ms=5, label="start")
     places.append(network.n_parameters if by_size else places[-1])
     errors.append(max(_SMALLEST_ERROR, report.error))
     axes.plot(
@@ -107,7 +110,7 @@ def _log_axis(axes: Any, name: str, low: float, high: float) -> None:
     axes.set(**{f"{name}scale": "log"})
     axis = getattr(axes, f"{name}axis")
     if decades < 0.7:
-        axis.set_major_locator(ticker.MaxNLocator(4, integer=name == "x", steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(5, integer=name == "x", steps=[1, 2, 5, 10]))
     else:
         subs = next(marks for most, marks in _MARKS_PER_DECADE if decades < most)
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=6 if name == "x" else 8))
