@@ -1,9 +1,12 @@
 """Each command does its job, from file to file."""
 
 import io
+import logging
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -103,6 +106,32 @@ def test_gaps_are_ignored_and_put_back():
     assert relative_error(np.load("gaps.npy"), np.where(sea, X, np.nan)) <= 0.01
 
 
+def test_packed_netcdf_with_land():
+    xarray = pytest.importorskip("xarray")
+    pytest.importorskip("netCDF4")
+    packing = {"dtype": "i2", "scale_factor": 1e-3, "_FillValue": -1, "zlib": True}
+    field = xarray.DataArray(np.where(NOISE[0] < 1, X, np.nan), dims=NAMES, name="sst")
+    field.to_netcdf("sea.nc", encoding={"sst": packing})
+    assert run_json("compress sea.nc -o net.npz --error 0.01")["axis_names"] == NAMES
+    run("reconstruct net.npz -o back.nc --gaps")
+    given, back = xarray.load_dataarray("sea.nc"), xarray.load_dataarray("back.nc")
+    assert (back.name, back.dims) == (given.name, given.dims)
+    assert (back.isnull() == given.isnull()).all()
+    assert relative_error(back.values, given.values) <= 0.01
+
+
+def test_light_field_from_a_folder():
+    image = pytest.importorskip("PIL.Image")
+    x = (low_rank((8, 9, 3, 3, 4)) * 60).astype("u1")
+    os.mkdir("views")
+    for k in range(12):
+        image.fromarray(x[..., k // 4, k % 4]).save(f"views/{k}.png")
+    for _ in range(2):  # An earlier result in the folder is neither read nor protected.
+        facts = run_json("compress views --grid 3x4 -o views/net.npz --error 0.2 --effort fast")
+    assert facts["axis_names"][-2:] == ["view row", "view column"]
+    assert relative_error(fasttn.load("views/net.npz").to_numpy(), x.astype(float)) <= 0.2
+
+
 def test_no_smaller_than_the_data():
     np.save("noise.npy", NOISE[0])
     outcome = run("compress noise.npy -o net.npz --error 1e-3")
@@ -184,3 +213,25 @@ def test_help_and_info_do_not_import_numba():
         assert "fasttn._cli" in done.stderr
         assert "numba" not in done.stderr
     assert run("--version").out == f"fasttn {fasttn.__version__}\n"
+
+
+def test_a_first_run_says_once_that_it_is_compiling(monkeypatch):
+    def warmup():
+        for name in ("first", "second"):
+            logging.getLogger("fasttn._kernels.jit").debug("compiling %s", name)
+
+    monkeypatch.setitem(vars(fasttn), "warmup", warmup)
+    outcome = run("warmup")
+    assert (outcome.code, outcome.err.count("compiling")) == (0, 1)
+    assert "compiling second" in run("warmup --verbose").err
+
+
+def test_the_manual_names_every_option():
+    manual = Path(__file__).parents[1] / "docs" / "command.md"
+    if not manual.exists():
+        pytest.skip("the manual is not at hand")
+    documented = set(re.findall(r"--[a-z-]+", manual.read_text(encoding="utf-8")))
+    for command in ("compress", "reconstruct", "complete", "info", "plot", "demo", "warmup"):
+        options = set(re.findall(r"--[a-z-]+", run([command, "--help"]).out))
+        assert "--json" in options
+        assert options <= documented

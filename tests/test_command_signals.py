@@ -77,7 +77,7 @@ def stuck(**_):
     os.kill(os.getpid(), signal.SIGTERM)
     threading.Event().wait()
 
-fasttn.decompose, interrupts.GRACE_SECONDS = stuck, 0.1
+fasttn.decompose, interrupts.EARLY_GRACE_SECONDS = stuck, 0.1
 main.main("{COMPRESS} --checkpoint state --json".split())
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)

@@ -121,7 +121,7 @@ def test_a_flipped_bit_in_an_archive(path, function):
 
 def test_whole_reads_are_refused_over_the_limit(path):
     save(path, np.savez_compressed, np.zeros((1000, 1000)))
-    with pytest.raises(MemoryLimitError, match="needs 8 MB.*limit is 1 MB"):
+    with pytest.raises(MemoryLimitError, match="needs 8 MB.*limit leaves 1 MB"):
         read(path, memory_limit=10**6)
     save(path, scipy.io.savemat, {"x": np.zeros((1000, 1000))}, do_compression=True)
     with pytest.raises(MemoryLimitError, match="needs 8 MB"):
@@ -216,6 +216,8 @@ def test_hdf5(path):
     for name in (None, "/run/cube", "link"):
         assert_reads(path, Z, lazy=True, names=("time", "dim_1", "höhe"), name=name)
     assert read(path)[1].array.chunks == (2, 5, 3)
+    with pytest.raises(MemoryLimitError, match="each chunk .* needs 480 B"):
+        read(path, memory_limit=400)
 
 
 @pytest.mark.parametrize(("size", "message"), [(10**6, "too large"), (10**4, "never written")])

@@ -43,7 +43,9 @@ def run(options: Namespace, session: Session) -> int:
 
         network = data.label(done.network)
         facts = summary.facts(network) | {"output": options.output, "network": options.network}
+        facts["ordered"] = done.ordered
         rows = summary.rows(network)
+        rows["smoothed"] = ", ".join(f"mode {mode}" for mode in done.ordered) or "no mode"
         with ranks.together():
             if ranks.is_first:
                 filled = views.reshape(_filled(data, network), data.source.array.shape)

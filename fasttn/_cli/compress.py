@@ -77,8 +77,7 @@ def deliver(
             rows["saved"] = f"{options.output} ({format_bytes(os.path.getsize(options.output))})"
     if shortfall is None:
         return session.console.finish(facts, rows)
-    # The library's last words tell a caller in Python where the network is.
-    message = f"{shortfall.partition(';')[0]}; the best network found is in {options.output}"
+    message = shortfall + (f", and is saved in {options.output}" if options.output else "")
     session.console.complain(message)
     facts["message"] = message
     return session.console.finish(facts, rows, "bound_not_met", BOUND_NOT_MET)

@@ -88,8 +88,14 @@ class Console(logging.Handler):
             return
         self._shown = step
         line = f"error {step.error:<9.4g} size {step.size:<9,} time {step.seconds:.1f} s"
-        if not self._is_terminal:
+        if self._is_terminal:
+            self.show_status(line)
+        else:
             self._send(sys.stderr, f"{line}  step {step.iteration}\n")
+
+    def show_status(self, line: str) -> None:
+        """On a terminal, show a line that whatever comes next writes over."""
+        if self.is_quiet or not self._is_terminal:
             return
         # A line that wraps cannot be written over.
         with contextlib.suppress(OSError, ValueError):
@@ -110,6 +116,7 @@ class Console(logging.Handler):
         self, facts: dict[str, Any], rows: dict[str, str], status: str = "done", code: int = 0
     ) -> int:
         """Print the result: `facts` for programs, or `rows` for people."""
+        self._clear_status()
         for message in self._warnings:
             self._say(f"warning: {message}")
         width = max(map(len, rows), default=0)

@@ -58,13 +58,12 @@ def raw_layout(options: Namespace) -> RawLayout | None:
 
 
 def open_input(options: Namespace, session: Session, files: contextlib.ExitStack) -> Input:
-    limit = session.memory_limit(options)
     # A checksum covers the whole array, of which a rank reads only its slab.
     verify = session.ranks.size == 1
     source = files.enter_context(
         open_array(
             options.input,
-            memory_limit=limit,
+            memory_limit=session.room_for_input(options),
             name=options.var,
             raw=raw_layout(options),
             grid=options.grid,
@@ -75,7 +74,7 @@ def open_input(options: Namespace, session: Session, files: contextlib.ExitStack
     if options.mask is not None:
         opening = open_array(
             options.mask,
-            memory_limit=limit - getattr(array, "nbytes", 0),
+            memory_limit=session.room_for_input(options),
             name=options.mask_var,
             verify=verify,
             name_flag="--mask-var",

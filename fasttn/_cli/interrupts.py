@@ -9,13 +9,14 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 
-GRACE_SECONDS = 8.0
+# The wait for an orderly end, and the shorter one while there is no work to lose.
+GRACE_SECONDS, EARLY_GRACE_SECONDS = 8.0, 3.0
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
 
 
 class Interrupted(BaseException):
-    """A signal has ended the command."""
+    """A signal, whose number is the one argument, has ended the command."""
 
 
 class Interrupts:
@@ -24,6 +25,7 @@ class Interrupts:
     def __init__(self, report: Callable[[int], int]) -> None:
         self.received = 0
         self.aftermath = ""
+        self.has_work_to_lose = False
         self._report = report
         self._raises = False
         self._has_ended = threading.Event()
@@ -55,12 +57,14 @@ class Interrupts:
         if not self.received:
             self.received = number
             if self._raises:
-                raise Interrupted
+                raise Interrupted(number)
 
     def _watch(self, reader: socket.socket) -> None:
         while (byte := reader.recv(1)) and byte[0] not in _SIGNALS:
             pass
-        if byte and not self._has_ended.wait(GRACE_SECONDS):
+        if not byte or self._has_ended.wait(EARLY_GRACE_SECONDS):
+            return
+        if not self._has_ended.wait(self.has_work_to_lose * (GRACE_SECONDS - EARLY_GRACE_SECONDS)):
             self.aftermath = "; the step under way was abandoned"
             try:
                 self._report(byte[0])
@@ -80,8 +84,8 @@ class Interrupts:
 
     def defer(self) -> None:
         """From here on only `check` raises, so a run that replaces its output ends as done."""
-        self._raises = False
+        self._raises, self.has_work_to_lose = False, True
 
     def check(self) -> None:
         if self.received:
-            raise Interrupted
+            raise Interrupted(self.received)

@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Sequence
 
 from .console import Console
-from .interrupts import Interrupts
+from .interrupts import Interrupted, Interrupts
 from .parser import UsageError, parse
 from .ranks import MpiRanks, Ranks
 from .session import FAILED, SIGNALLED, USAGE, Session
@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return console.fail("interrupted", message, SIGNALLED + number)
 
     def report_failure(failure: BaseException) -> int:
-        if interrupts.received:
+        if isinstance(failure, Interrupted):
+            return report_signal(failure.args[0])
+        if interrupts.received:  # Other code may have turned it into an error of its own.
             return report_signal(interrupts.received)
         if console.is_verbose or not isinstance(failure, _MISTAKES):
             console.trace("".join(traceback.format_exception(failure)))

@@ -49,6 +49,8 @@ def parse(argv: Sequence[str], write: Callable[[str], None]) -> argparse.Namespa
     for name, needed in (("mask_var", "mask"), ("split_axis", "mpi")):
         if getattr(options, name, None) is not None and not getattr(options, needed):
             raise UsageError(f"--{name.replace('_', '-')} needs --{needed}")
+    if getattr(options, "ordered", None) is not None and options.method == "paper":
+        raise UsageError("--ordered has no effect with --method paper, which smooths no mode")
     return options
 
 

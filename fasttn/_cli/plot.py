@@ -40,7 +40,7 @@ def _comparison(
     restored = as_source(network)
     opening = open_array(
         options.original,
-        memory_limit=session.memory_limit(options),
+        memory_limit=session.room_for_input(options),
         name=options.var,
         likely_name=restored.name,
         raw=raw_layout(options),

@@ -56,6 +56,7 @@ def _part(source: Source, text: str) -> Source:
 def write(source: Source, options: Namespace, session: Session) -> str:
     """Write the command's output, and describe it."""
     memory = session.working_memory(options)
+    session.console.show_status("writing the array")
     array = source.array
     array[
         (slice(0, 1),) * array.ndim

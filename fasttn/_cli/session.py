@@ -36,6 +36,11 @@ class Session:
 
         return getattr(options, "memory_limit", None) or usable_memory() // self.ranks.on_this_host
 
+    def room_for_input(self, options: Namespace) -> int:
+        """The most that an input may take if it has to be read whole."""
+        limit = self.memory_limit(options)
+        return max(limit - _resident_bytes() - _COMPILED_CODE_BYTES - limit // 8, limit // 8)
+
     def working_memory(self, options: Namespace) -> int:
         """What the limit leaves, beside the interpreter and any input that was read whole."""
         limit, fixed = self.memory_limit(options), _resident_bytes() + _COMPILED_CODE_BYTES
@@ -53,6 +58,7 @@ class Session:
         """Give the keywords that every solver takes; a signal is left to end the run in order."""
         checkpoint = getattr(options, "checkpoint", None)
         memory = self.working_memory(options)
+        self.console.show_status("reading the data and choosing a start")
         with self.interrupts.raising(not checkpoint and self.ranks.comm is None):
             try:
                 yield {
@@ -70,6 +76,7 @@ class Session:
                 self.console.end_progress()
 
     def _on_step(self, step: Step) -> bool:
+        self.interrupts.has_work_to_lose = True
         self.console.show_step(step)
         return bool(self.interrupts.received)
 

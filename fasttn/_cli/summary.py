@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._network.network import Network
 from .._report import Report
 from .origin import source_layout, source_text
@@ -39,7 +41,7 @@ def facts(network: Network) -> dict[str, Any]:
         "n_parameters": network.n_parameters,
         "entries": network.size,
         "compression_ratio": network.compression_ratio,
-        "smaller_than_data": network.n_parameters < network.size,
+        "smaller_than_data": network.n_parameters < _observed(network),
         "has_gaps": network._gaps is not None,
         **{name: getattr(network.report, name, None) for name in _REPORTED},
         "source": {**source, "shape": shape, "axis_names": names} if network._origin else None,
@@ -74,12 +76,18 @@ def format_ranks(network: Network) -> str:
     return " ".join(f"{t}-{k}:{rank}" for (t, k), rank in network.ranks.items()) or "all 1"
 
 
+def _observed(network: Network) -> int:
+    gaps = 0 if network._gaps is None else int(np.bitwise_count(network._gaps).sum())
+    return network.size - gaps
+
+
 def _size(network: Network) -> str:
-    ratio = network.compression_ratio
-    gain = 1 / ratio
+    entries = _observed(network)
+    gain = entries / network.n_parameters
     verdict = f"{gain:,.0f} times fewer" if gain >= 100 else f"{gain:.3g} times fewer"
-    verdict = "no smaller than the data" if ratio >= 1 else verdict
-    return f"{network.n_parameters:,} numbers for {network.size:,} entries: {verdict}"
+    verdict = verdict if gain > 1 else "no smaller than the data"
+    what = "entries" if entries == network.size else "observed entries"
+    return f"{network.n_parameters:,} numbers for {entries:,} {what}: {verdict}"
 
 
 def _floor(size: int, floor: int, is_optimal: bool) -> str:

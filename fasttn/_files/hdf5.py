@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import math
 from typing import Any
 
 from .._optional import require
@@ -70,6 +71,8 @@ def axis_labels(dataset: Any) -> tuple[str, ...] | None:
 def open_dataset(request: Request, dataset: Any) -> LazyArray:
     if not (dataset.is_virtual or dataset.external):
         request.check_written(dataset.nbytes, [dataset.id.get_storage_size()])
+    if dataset.compression:
+        request.check_fits(math.prod(dataset.chunks) * dataset.dtype.itemsize, "each chunk")
     return LibraryArray(dataset, dataset.chunks, request.path, _KIND)
 
 

@@ -61,6 +61,8 @@ def _open(request: Request, variable: Any, default_fills: dict[str, Any]) -> Laz
     request.check_written(nbytes, [os.path.getsize(request.path)])
     chunks = variable.chunking()
     chunks = chunks[: variable.ndim] if isinstance(chunks, list) else None
+    if chunks and any(variable.filters().values()):
+        request.check_fits(math.prod(chunks) * variable.dtype.itemsize, "each chunk")
     stored = LibraryArray(variable, chunks, request.path, _KIND)
 
     attributes = _attributes(variable)

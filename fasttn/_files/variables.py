@@ -35,8 +35,8 @@ class Request:
         if need > self.memory_limit:
             raise MemoryLimitError(
                 f"{self.path}: {what} can only be read whole, which needs {format_bytes(need)}, "
-                f"and the memory limit is {format_bytes(self.memory_limit)}; raise "
-                "--memory-limit, or store it as .npy, HDF5, NetCDF or Zarr"
+                f"and the memory limit leaves {format_bytes(self.memory_limit)}; raise "
+                "--memory-limit, or store it as .npy or in small chunks"
             )
 
     def check_held(self, claimed: int, held: int) -> None:
