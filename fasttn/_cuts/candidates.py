@@ -45,7 +45,7 @@ class _Judge:
         logs = np.log(rows.T)
         widths = self._crossing @ logs.astype(np.float32)
         narrow = np.maximum(self._read - widths[self._masks], 0)
-        # A cut's rank is that of the narrowest passage, which may cross data axes in place of bonds.
+        # A cut's rank is that of the narrowest passage, through bonds or data axes.
         for mode, size in enumerate(self._seen):
             halves = widths.reshape(-1, 2, len(rows) << mode)
             np.minimum(halves, halves[:, ::-1] + size, out=halves)

@@ -56,14 +56,16 @@ def find_evidence(data: Data, cuts: Cuts, goal: float | None) -> Evidence | None
     noise = variance * data.size
     is_clean = noise < _CLEAN
     gaps = sum(is_clean or rank.is_sharp for rank in telling_cuts(ranks, data.shape))
-    # One gap may be no more than a blank border. With none, a small array is still worth a try.
-    least_gaps = int(data.size > _SMALL) if expects_exact else 2
+    sizes = mode_ranks(ranks, data.shape)
+    # A gap or two may be no more than blank borders, or colours stored at half resolution.
+    least_gaps = 3 if is_clean and sum(size > 1 for size in sizes) > 3 else 2
+    if expects_exact:  # then a small array is worth a try even with no gap
+        least_gaps = int(data.size > _SMALL)
     is_product = all(rank.value == 1 for rank in ranks.values())
     is_within = is_clean or noise <= (_MOST_NOISE if goal is None else 1.1 * goal)
     if not (ranks and is_within and (gaps >= least_gaps or is_product)):
         return None
 
-    sizes = mode_ranks(ranks, data.shape)
     if is_clean:
         sizes = [min(size, 2 * rank + 4) for size, rank in zip(data.shape, sizes, strict=True)]
     entries = held_entries(data)
@@ -80,7 +82,7 @@ def find_evidence(data: Data, cuts: Cuts, goal: float | None) -> Evidence | None
 def _read_closely(
     data: Data, values: np.ndarray, rough: dict[Side, Rank]
 ) -> tuple[float, dict[Side, Rank]]:
-    """The noise and all ranks to full precision, from submatrices just large enough to show them."""
+    """The noise and all ranks to full precision, from sketches just large enough for them."""
     for mode, size in enumerate(values.shape):
         values = multiply_mode(values, mode, _mixing(size))
     sides = candidate_sides(values.ndim)

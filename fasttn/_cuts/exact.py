@@ -61,7 +61,7 @@ def exact_network(
     candidates = [
         each
         for each in data.group.gather(found)[0]
-        if each.misfit <= _WORST_MISFIT and (is_tight or len(edge_ranks(each.ranks)) <= 3 * gaps)
+        if each.misfit <= _WORST_MISFIT and (is_tight or len(edge_ranks(each.ranks)) <= 2 * gaps)
     ]
     if not candidates:
         return None

@@ -75,7 +75,7 @@ class Fitter:
         return self.descend(cores, 1.0)
 
     def descend(self, cores: Cores, ridge: float, sweeps: int = _MOST_SWEEPS) -> Attempt:
-        """Sweep until the error is down to the noise, or stalls. Every rank gets rank 0's result."""
+        """Sweep until the error is down to the noise, or stalls. All ranks get rank 0's fit."""
         errors = [ridge]
         while len(errors) <= sweeps and self._work < self._budget:
             descent = Descent(self._target, gauge(cores, 1, weighted=False)[0])
@@ -86,7 +86,9 @@ class Fitter:
                     errors.append(descent.error)
             cores = descent.cores
             self._work += _ROUND * (descent.equations.cost + _SWEEP_OVERHEAD)
-            if errors[-1] <= self.noise_level or (len(errors) > 30 and errors[-1] > 0.9 * errors[-16]):
+            if errors[-1] <= self.noise_level or (
+                len(errors) > 30 and errors[-1] > 0.9 * errors[-16]
+            ):
                 break
         error = errors[-1] if len(errors) > 1 else math.inf
         own = Attempt(cores, error, error <= self._enough), self._work

@@ -16,7 +16,7 @@ from .._data.spectra import (
 )
 from .._runtime import Runtime
 from .choice import Costs, candidate_sides, short_side, shrunken_shape, work_budget
-from .spectra import EPSILON, Cuts, Spectrum
+from .spectra import EPSILON, GRAM_RESOLUTION, Cuts, Spectrum
 from .structures import Side
 
 _LONGEST_SIDE = 2048
@@ -50,10 +50,13 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
         return Cuts(shape, spectra, bases, rounding, shape, data.group)
 
     costs = Costs(order, sides, longest)
-    if whole is not None and (data.has_gaps or costs(shape).sum() <= budget):
+    sizes = data.group.gather([_filled(known.get((k,)), n, goal) for k, n in enumerate(shape)])[0]
+    is_worth_whole = 2 * math.prod(sizes) > data.size and costs(shape).sum() <= budget
+    if whole is not None and (data.has_gaps or is_worth_whole):
         values, observed = whole.values, whole.observed
     else:
-        sizes = shrunken_shape(shape, [k in bases for k in range(order)], costs, budget, entries)
+        sizes = [sizes[k] if k in bases else shape[k] for k in range(order)]
+        sizes = shrunken_shape(sizes, [k in bases for k in range(order)], costs, budget, entries)
         values, observed = projected(data, leading(shape, bases, sizes), whole), None
     del whole
 
@@ -71,8 +74,9 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
 def held_entries(data: Data) -> int:
     """How many entries of the data, or of its projection, may be held in one array."""
     limit = _HELD_ENTRIES if data.size <= _HELD_ENTRIES else _HELD_ENTRIES // 2
-    room = data.runtime.memory_limit // (6 * data.dtype.itemsize)
-    return min(_SHARED_ENTRIES if data.is_distributed else limit, room)
+    if data.is_distributed:
+        limit = min(_SHARED_ENTRIES, max(data.size // 4, 4096))
+    return min(limit, data.runtime.memory_limit // (6 * data.dtype.itemsize))
 
 
 def leading(
@@ -102,6 +106,15 @@ def _single_modes(
                 bases[modes[0]] = np.ascontiguousarray(vectors[:, ::-1])
                 data.group.agree(bases[modes[0]])
     return spectra, bases
+
+
+def _filled(spectrum: Spectrum | None, size: int, goal: float) -> int:
+    """How many directions a mode fills, if the rest hold nothing but rounding; else its size."""
+    if spectrum is None or goal < GRAM_RESOLUTION:
+        return size
+    rank = int(np.count_nonzero(spectrum.values > _GRAM_REACH))
+    is_empty = rank < len(spectrum.values) and spectrum.values[rank] < GRAM_RESOLUTION
+    return max(1, rank) if is_empty else size
 
 
 def _needs_digits(spectrum: Spectrum, goal: float) -> bool:

@@ -31,7 +31,9 @@ def grown(fitter: Fitter, ranks: np.ndarray, caps: np.ndarray | None) -> Attempt
                 trials.append(fitter.descend(start, 0.1 * error, _TRIAL_SWEEPS))
         if not trials:
             break
-        best = max(trials, key=lambda trial: (error - trial.error) / (trial.cores.size - cores.size))
+        best = max(
+            trials, key=lambda trial: (error - trial.error) / (trial.cores.size - cores.size)
+        )
         best = fitter.descend(best.cores, 0.1 * best.error)
         if not best.fits:
             best = min(best, fitter.attempt(best.cores.ranks), key=lambda attempt: attempt.error)

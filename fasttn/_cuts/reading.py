@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .choice import other_side
-from .spectra import Spectrum
+from .spectra import GRAM_RESOLUTION, Spectrum
 from .structures import Side
 
-# Shares of the largest squared singular value that are lost in rounding.
-_GRAM_RESOLUTION, _SVD_RESOLUTION = 3e-15, 1e-30
+_SVD_RESOLUTION = 1e-30  # as a share of the largest squared singular value
 _SHARP_DROP = 3.0
 _CLIFF = 30.0
 
@@ -56,7 +55,7 @@ def _noise_edge(rows: np.ndarray | int, columns: np.ndarray | int) -> np.ndarray
 def read_rank(spectrum: Spectrum, variance: float) -> Rank:
     """The rank of one cut above white noise of this variance, and above rounding."""
     values = spectrum.values
-    rounding = _GRAM_RESOLUTION if spectrum.slack else _SVD_RESOLUTION * values[0]
+    rounding = GRAM_RESOLUTION if spectrum.slack else _SVD_RESOLUTION * values[0]
     edge = max(variance * float(_noise_edge(*spectrum.shape)), rounding)
     rank = max(1, int(np.count_nonzero(values > edge)))
     # Noise that is not white overshoots its edge.

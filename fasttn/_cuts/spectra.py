@@ -10,6 +10,8 @@ from .._group import Group
 from .structures import Side, Smallest, smallest_structures
 
 EPSILON = float(np.finfo(np.float64).eps)
+# A squared singular value below this is lost in the rounding of a Gram matrix.
+GRAM_RESOLUTION = 3e-15
 
 
 @dataclass(frozen=True)

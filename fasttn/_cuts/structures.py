@@ -11,7 +11,7 @@ from .._kernels.cuts_search import branch_and_bound
 
 Side = tuple[int, ...]
 
-_MAX_NODE_BYTES = 2**24
+_NODES = 256, 4096, 65536
 
 
 class Smallest(NamedTuple):
@@ -88,22 +88,17 @@ def _search(
 ) -> tuple[np.ndarray, float]:
     n_edges = len(caps)
     n = n_edges + len(shape)
-    nodes = _MAX_NODE_BYTES // (16 * n_edges + 16)
-    found = np.full((count, n_edges + 1), math.inf)
-    unexamined = branch_and_bound(
+    problem = (
         np.array(shape, dtype=np.float64),
         np.stack(np.triu_indices(len(shape), 1), axis=1).astype(np.int64),
-        crossing,
-        needs,
-        caps,
-        float(scale),
-        float(budget),
-        found,
-        np.empty((nodes, 2, n_edges)),
-        np.empty((nodes, 2)),
-        np.empty((2, n + 1, n)),
-        np.empty(n, dtype=np.int64),
-        np.empty((5, n)),
-        np.empty(2 * n_edges + len(needs)),
+        *(crossing, needs, caps, float(scale), float(budget)),
     )
+    scratch = np.empty((2, n + 1, n)), np.empty(n, np.int64), np.empty((5, n))
+    sides = np.empty(2 * n_edges + len(needs))
+    for nodes in _NODES:  # most problems need few, and should not pay for the room of many
+        found = np.full((count, n_edges + 1), math.inf)
+        boxes, heap = np.empty((nodes, 2, n_edges)), np.empty((nodes, 2))
+        unexamined, is_cramped = branch_and_bound(*problem, found, boxes, heap, *scratch, sides)
+        if not is_cramped:
+            break
     return found, unexamined

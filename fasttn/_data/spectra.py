@@ -116,7 +116,9 @@ def unfolding_grams(
     grams = {rows: np.zeros((n, n), data.dtype) for rows, n in sizes.items()}
     columns = dict.fromkeys(sizes, 0)
     for chunks, served in _passes(data, list(sizes)):
-        for index in block_indices(data.source.shape, data.block_entries, chunks, data.source.order):
+        for index in block_indices(
+            data.source.shape, data.block_entries, chunks, data.source.order
+        ):
             parts = data.runtime.map(functools.partial(_block_gram, data.read(index)), served)
             for rows, (gram, count) in zip(served, parts, strict=True):
                 grams[rows] += gram

@@ -5,6 +5,7 @@ box: `box[0]` and `box[1]` are the lowest and highest rank of each edge.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -116,7 +117,7 @@ def _record(found: np.ndarray, ranks: np.ndarray, size: float) -> None:
 
 
 @subroutine
-def _sift(heap: np.ndarray, count: int, place: int, bound: float, slot: float) -> None:
+def _sift(heap: np.ndarray, count: Any, place: Any, bound: float, slot: float) -> None:
     """Fill the hole at `place` in a heap of `count` rows (bound, slot)."""
     while True:
         other = (place - 1) // 2
@@ -169,8 +170,9 @@ def branch_and_bound(
     labels: np.ndarray,
     vectors: np.ndarray,
     sides: np.ndarray,
-) -> float:
-    """Fill `found` with small structures; give a size below which none is left unexamined.
+) -> tuple[float, bool]:
+    """Fill `found` with small structures; give a size below which none is left unexamined,
+    and whether the search ended for want of room in `boxes`.
 
     sizes (N,) of the modes; ends (E, 2) of the edges; crossing (C, E), 1 where an edge crosses
     a cut; needs (C,), which `caps` (E,) must meet; scale, near the smallest size; budget, in
@@ -230,11 +232,11 @@ def branch_and_bound(
             waiting += 1
             _sift(heap, waiting, waiting - 1, bound, float(node))
         elif waiting == 0 or heap[0, 0] >= limit:
-            return limit
+            return limit, False
         else:
             bound, box = heap[0, 0], boxes[int(heap[0, 1])]
             waiting -= 1
             _sift(heap, waiting, np.int64(0), heap[waiting, 0], heap[waiting, 1])
         if work > budget:
             break
-    return min(bound, heap[0, 0]) if waiting else bound
+    return min(bound, heap[0, 0]) if waiting else bound, work <= budget
