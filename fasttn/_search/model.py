@@ -18,11 +18,13 @@ from .space import Space
 
 # Errors under this share of the goal are all the same to the search.
 NEGLIGIBLE = 0.1
-# The prior: a young fit's error against a mature one's, and the error against the tails' norm.
-_YOUTH, _ABOVE_TAILS, _SLOPE = 0.08, 2.5, 0.8
+# The prior: how much worse a young fit is than a mature one, and how the error goes with the
+# tails and with the size.
+_YOUTH, _BY_TAILS, _BY_SIZE = 0.15, 0.4, -0.8
 # The prior's spread in the offset, the tails, the size and youth, then in what no trend explains.
-_TREND_SPREAD = np.array([1.0, 0.3, 0.3, 0.3])
-_LOCAL_SPREAD, _NOISE = 0.12, 0.02
+_TREND_SPREAD = np.array([0.7, 0.2, 0.5, 0.2])
+_LOCAL_SPREAD, _NOISE = 0.15, 0.025
+_RANK_SCALE, _CUT_SCALE, _LOSS_FLOOR, _POWER = 0.4, 0.5, 0.3, 0.9
 
 
 class Tails:
@@ -41,25 +43,36 @@ class Tails:
         self._last = np.array([len(tail) - 1 for tail in spectra.values()])
         self._starts = np.cumsum(self._last + 1) - self._last - 1
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """A column per cut. No network of a row's ranks has a squared error below any of them."""
-        widths = np.minimum(np.exp(np.log(rows) @ self._crossing) + 0.5, self._last)
-        return self._table[self._starts + widths.astype(np.intp)]
+    def __call__(self, rows: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """A column per cut. No network of a row's ranks has a squared error below any of them.
+
+        A `power` below 1 allows for cores that cannot use the whole width of a cut.
+        """
+        widths = np.minimum(np.exp(np.log(rows) @ self._crossing * power) + 1e-6, self._last)
+        places = widths.astype(np.intp)
+        here = self._table[self._starts + places]
+        if power == 1:
+            return here
+        beyond = self._table[self._starts + np.minimum(places + 1, self._last)]
+        return here + (widths - places) * (beyond - here)
 
 
 class Forecast:
-    """The posterior after some fits: their ranks, their errors, and whether each was young."""
+    """The posterior after some fits: their ranks, their errors, and whether each was young.
+
+    `usual` is a size, and the squared error that a good network of that size is expected to have.
+    """
 
     def __init__(
         self,
         space: Space,
         tails: Tails,
-        goal: float,
+        usual: tuple[float, float],
         fits: tuple[np.ndarray, np.ndarray, np.ndarray],
     ) -> None:
-        self._space, self._tails, self._goal = space, tails, goal
+        self._space, self._tails, (self._size, self._goal) = space, tails, usual
+        goal = self._goal
         rows, errors, young = fits
-        self._usual_size = np.log(space.sizes(rows)).mean() if len(rows) else 0.0
         prior, self._trends, self._places = self._features(rows)
         self._trends[:, -1] = young * _TREND_SPREAD[-1]
         errors = np.maximum(errors, math.log(NEGLIGIBLE * goal))
@@ -72,16 +85,16 @@ class Forecast:
         self._surprise = (errors - prior - _YOUTH * young) @ self._whitener
 
     def _features(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        shares = self._tails(rows) * (_ABOVE_TAILS / self._goal)
-        squares = shares * shares
-        loss = np.log(NEGLIGIBLE + np.cbrt((squares * shares).sum(axis=1)))
+        shares = self._tails(rows, _POWER) / self._goal
+        loss = np.log(_LOSS_FLOOR + np.cbrt((shares * shares * shares).sum(axis=1)))
         trends = np.zeros((len(rows), 4))
         trends[:, 0], trends[:, 1] = 1.0, loss
-        if self._usual_size:
-            trends[:, 2] = np.log(self._space.sizes(rows)) - self._usual_size
-        per_cut = np.log(shares + 0.7) * (0.5 * min(1.0, math.sqrt(15 / shares.shape[1])))
-        places = np.concatenate([0.3 * np.log(rows), per_cut], axis=1)
-        return math.log(self._goal) + _SLOPE * loss, trends * _TREND_SPREAD, places
+        trends[:, 2] = np.log(self._space.sizes(rows) / self._size)
+        per_cut = np.log(shares + 0.3) * (_CUT_SCALE * min(1.0, math.sqrt(15 / shares.shape[1])))
+        places = np.concatenate([_RANK_SCALE * np.log(rows), per_cut], axis=1)
+        prior = math.log(self._goal) + _BY_TAILS * loss + _BY_SIZE * trends[:, 2]
+        # Far from the goal, the tails alone decide.
+        return np.maximum(prior, math.log(self._goal) + loss - 0.5), trends * _TREND_SPREAD, places
 
     def _covariance(self, trends: np.ndarray, places: np.ndarray) -> np.ndarray:
         closeness = 2 * places @ self._places.T

@@ -6,7 +6,7 @@ from typing import NamedTuple
 class Stage(NamedTuple):
     """One part of a search.
 
-    A "screen" gives `amount` new structures per edge a fit of `sweeps`. A "race" takes the best
+    A "grow" tries each bond for `amount` sweeps, and ends with a fit of `sweeps`. A "screen" gives `amount` new structures per edge a fit of `sweeps`. A "race" takes the best
     `amount` fits on to that age. A "tighten" spends as much as `amount` fits of that length on
     neighbours of the winners.
     """
@@ -29,14 +29,13 @@ class Programme(NamedTuple):
 
 
 PROGRAMMES = {
-    "fast": Programme(
-        (Stage("screen", 1.2, 12), Stage("race", 2, 30), Stage("tighten", 2.5, 40)), 3e11
-    ),
+    "fast": Programme((Stage("grow", 2, 20), Stage("tighten", 2.5, 40)), 3e11),
     "default": Programme(
         (
-            Stage("screen", 3, 16),
-            Stage("race", 2, 50),
-            Stage("screen", 3, 16),
+            Stage("grow", 3, 50),
+            Stage("screen", 2.5, 16),
+            Stage("race", 2, 80),
+            Stage("screen", 2.5, 16),
             Stage("race", 6, 40),
             Stage("race", 2, 120),
             Stage("tighten", 6, 100),
@@ -45,6 +44,7 @@ PROGRAMMES = {
     ),
     "best": Programme(
         (
+            Stage("grow", 5, 100),
             Stage("screen", 6, 24),
             Stage("race", 4, 150),
             Stage("screen", 18, 24),

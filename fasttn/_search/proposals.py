@@ -12,7 +12,7 @@ from .model import NEGLIGIBLE, Forecast, Tails
 from .space import Space, unseen
 
 _PARENTS, _LIBRARY = 24, 120
-_CURIOSITY = 0.7
+_CURIOSITY, _KINK = 0.7, 0.5
 
 # A fit's row, the logarithm of its error, and the rows that might be made from it.
 Parent = tuple[np.ndarray, float, np.ndarray]
@@ -23,11 +23,13 @@ class Merit:
     """Size and error in one number, lower being better, for structures near the aim.
 
     The error falls by about `slope` per unit of the size's logarithm. The distance from the aim
-    counts too, since that slope holds only nearby.
+    counts too, since that slope holds only nearby. `thrift` is the price of a dense graph.
     """
 
-    def __init__(self, goal: float | None, budget: int | None, slope: float) -> None:
-        self._goal, self._budget, self.slope = goal, budget, slope
+    def __init__(
+        self, goal: float | None, budget: int | None, slope: float, thrift: float = 0.0
+    ) -> None:
+        self._goal, self._budget, self.slope, self.thrift = goal, budget, slope, thrift
 
     def shortfall(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """By how much the logarithm of each size should change to meet the aim."""
@@ -38,7 +40,7 @@ class Merit:
     def __call__(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         shortfall = self.shortfall(sizes, errors)
         distance = np.abs(shortfall)
-        penalty = 0.15 * distance + np.minimum(distance**2, 1.5 * distance)
+        penalty = _KINK * distance + np.minimum(distance**2, 1.5 * distance)
         if self._goal is None:
             return errors / self.slope - shortfall + penalty
         return np.log(sizes) + shortfall + penalty
@@ -69,7 +71,8 @@ def evolve(
         errors, doubts = forecast(rows)
         sizes = space.sizes(rows)
         wanted = sizes * np.exp(np.clip(merit.shortfall(sizes, errors), -1, 1))
-        new = np.stack([merit(sizes, errors - _CURIOSITY * doubts), wanted], axis=1)
+        appeal = _CURIOSITY * doubts / merit.slope - merit.thrift * np.log(rows).sum(axis=1)
+        new = np.stack([merit(sizes, errors) - appeal, wanted], axis=1)
         scored, scores = np.concatenate([scored, rows]), np.concatenate([scores, new])
         best = np.argsort(scores[:, 0], kind="stable")
         scored, scores = scored[best[: 2 * _LIBRARY]], scores[best[: 2 * _LIBRARY]]

@@ -72,7 +72,7 @@ def expected_error(
     scale, rows = chain, np.ones((1, space.n_edges))
     nothing = rows[:0], np.zeros(0), np.zeros(0)
     for _ in range(2 if space.n_edges else 0):
-        forecast = Forecast(space, tails, scale, nothing)
+        forecast = Forecast(space, tails, (budget, scale), nothing)
         rows = evolve(space, forecast, Merit(None, budget, 1.0), rows, 8, rng)
         scale = max(1.5 * float(tails(rows[:1]).max()), chain / 30)
     return scale

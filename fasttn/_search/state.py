@@ -32,11 +32,12 @@ class State:
     best : the best network so far.
     stage, round : where the search is in its programme, and the rounds done in that stage.
     draws : how many random generators have been made.
-    sweeps : the sweeps done in this stage.
+    sweeps : the work done in this stage, in sweeps of the usual cost.
     stalls : the rounds of tightening since the error last fell.
+    usual_size, usual_cost : the size of a fair network, and the cost of its sweeps.
     pace : the share of the usual number of sweeps that this array gets.
     bonus : by how much the fine data lowers a squared error, as last seen.
-    costs : what a sweep cost in the last few trials.
+    brood : the finished trials of the last round of growth.
     running, pool : the trials under way, and the finished ones worth going on from.
     fits : rows of (the ranks, the logarithm of the squared error, whether it was young).
     tried : the structures that this stage need not try again.
@@ -50,10 +51,12 @@ class State:
     stage: int = 0
     round: int = 0
     draws: int = 0
-    sweeps: int = 0
+    sweeps: float = 0.0
     stalls: int = 0
+    usual_size: float = 0.0
+    usual_cost: float = 1.0
     pace: float = 0.0
     bonus: float = 0.0
-    costs: list[float] = field(default_factory=list)
+    brood: list[Trial] = field(default_factory=list)
     running: list[Trial] = field(default_factory=list)
     pool: list[Trial] = field(default_factory=list)

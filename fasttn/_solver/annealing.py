@@ -18,8 +18,14 @@ from .als import sweep
 
 # The two are just inside the limit of stability, (relaxation - 1) * (1 + 2 * momentum) < 1.
 _RELAXATION, _MOMENTUM = 1.3, 0.9
-_COOLING, _COLDEST = 0.9, 0.003
+_COOLING, _COLDEST = 0.87, 0.003
 _WORST_RISE = 1.05
+COLD_START_HEAT = 8.0
+
+
+def ceiling_for(goal: float) -> float:
+    """The squared error beyond which a larger weight would wipe out parts of the network."""
+    return max(0.0015, 0.15 * goal)
 
 
 @dataclass
@@ -45,9 +51,16 @@ class Annealing:
         return self.errors[-1] if self.errors else math.inf
 
     @property
+    def is_cool(self) -> bool:
+        """Whether the weight has fallen too low to hold the error up."""
+        return self.heat * _COOLING**self.age < 0.1
+
+    @property
     def has_converged(self) -> bool:
         """Whether the second half of the sweeps gained next to nothing."""
-        return self.age >= 8 and self.errors[self.age // 2 - 1] <= 1.001 * self.error
+        return (
+            self.age >= 8 and abs(self.errors[self.age // 2 - 1] - self.error) <= 1e-3 * self.error
+        )
 
     def step(self, equations: NormalEquations) -> None:
         """One sweep. One that overshoots is undone, and the momentum starts again."""

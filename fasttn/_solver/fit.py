@@ -17,7 +17,7 @@ from .._network.network import Network
 from .._runtime import Callback, Runtime
 from .._structures import check_ranks
 from .als import Descent
-from .annealing import Annealing
+from .annealing import COLD_START_HEAT, Annealing, ceiling_for
 from .bonds import gauge, random_cores, widen
 from .finish import finish, starting_cores
 
@@ -105,7 +105,7 @@ class _Fitting:
             cores = random_cores(data.shape, equations.ranks, rng, data.dtype)
             if data.has_gaps:
                 cores.values *= 0.5
-            descent = Annealing(cores, heat=0.5, ceiling=0.04)
+            descent = Annealing(cores, COLD_START_HEAT, ceiling_for(0.0))
             with equations.opened():
                 for _ in range(sweeps):
                     descent.step(equations)

@@ -1,0 +1,94 @@
+"""Growing a network from rank 1, by the bonds that gain most per number stored.
+
+Most of the way is cheap, and it ends with a fair structure of about the right size.
+"""
+
+import math
+
+import numpy as np
+
+from .._solver.annealing import COLD_START_HEAT
+from .._solver.bonds import gauge, random_cores, widen
+from .bench import Bench
+from .programmes import Stage
+from .state import Trial
+
+_HEAT, _NEW_SLICES = 0.5, 0.1
+_STEP, _MOST_CHOICES, _GROWTH_PER_ROUND, _NEARLY_AS_GOOD = 0.25, 15, 0.35, 0.6
+# A short fit within this factor of the goal meets it once mature.
+_NEAR = 1.4
+_HIGHEST_ORDER = 10
+
+
+def grow(bench: Bench, stage: Stage) -> list[Trial]:
+    """Rounds take turns: try each bond a little longer, then fit the best of those together."""
+    state, space, rng = bench.state, bench.space, bench.rng()
+    brood, state.brood = state.brood, []
+    if state.round == 0:
+        if len(space.shape) > _HIGHEST_ORDER and bench.aim.admits(state.best):
+            return []
+        data, ranks = bench.problem.coarse.data, space.matrix(np.ones(space.n_edges))
+        return [bench.trial(random_cores(data.shape, ranks, rng, data.dtype), 0.0, 3)]
+    if not brood:
+        return []
+    sweeps = round(stage.amount)
+    if len(brood) > 1:
+        return [_combined(bench, brood, sweeps + 2, rng)]
+    base = brood[0]
+    if bench.size(base) > bench.aim.corner(state.best)[0] and bench.aim.goal is not None:
+        return []
+    rows = [] if _room(bench, base) <= 0 else _choices(bench, base)
+    if not rows:
+        age = math.ceil(stage.sweeps * min(1.0, 3 * state.pace))
+        return [bench.mature(bench.trial(base.cores, COLD_START_HEAT / 2, age))]
+    cores = gauge(base.cores, 1, weighted=False)[0]
+    children = [widen(cores, space.matrix(row), rng, _NEW_SLICES) for row in rows]
+    return [bench.trial(child, _HEAT, sweeps) for child in (cores, *children)]
+
+
+def is_last(trial: Trial) -> bool:
+    """Whether a trial is the long fit that ends the growth."""
+    return trial.heat > _HEAT
+
+
+def _room(bench: Bench, base: Trial) -> float:
+    """About how much the logarithm of the size has still to grow."""
+    if bench.aim.goal is None:
+        return math.log(0.97 * (bench.aim.budget or 0) / bench.size(base))
+    return math.log(max(base.error, 1e-300) / (_NEAR * bench.aim.goal))
+
+
+def _choices(bench: Bench, base: Trial) -> list[np.ndarray]:
+    space, row = bench.space, bench.row(base)
+    rows = space.tidy(row + np.diag(np.ceil(row * _STEP)))
+    rows = rows[(rows > row).any(axis=1) & (space.sizes(rows) <= (bench.aim.budget or math.inf))]
+    if len(rows) > _MOST_CHOICES:
+        forecast = bench.forecast()[0]
+        gains = forecast(row[None])[0] - forecast(rows)[0]
+        rows = rows[np.argsort(-gains / (space.sizes(rows) - space.sizes(row)), kind="stable")]
+    return [row for row in rows[:_MOST_CHOICES] if bench.can_afford(row, is_young=True)]
+
+
+def _combined(bench: Bench, brood: list[Trial], sweeps: int, rng: np.random.Generator) -> Trial:
+    """The best child, with the bonds of those that were nearly as good."""
+    control, *children = sorted(brood, key=bench.size)
+    room = _room(bench, control)
+    growth = np.log([bench.size(child) / bench.size(control) for child in children])
+    gains = np.log([(control.error + 1e-300) / (child.error + 1e-300) for child in children])
+    # A gain beyond what is needed is worth little.
+    useful = (
+        gains if bench.aim.goal is None else np.minimum(gains, max(room, 0) + 0.1 + 0.2 * gains)
+    )
+    slopes = useful / (growth + 0.01)
+    best, *others = np.argsort(-slopes, kind="stable")
+    row, grown, gained = bench.row(children[best]), growth[best], gains[best]
+    for other in others:
+        is_needed = (grown + growth[other] if bench.aim.goal is None else gained) < room
+        is_small = grown + growth[other] < _GROWTH_PER_ROUND
+        if slopes[other] > _NEARLY_AS_GOOD * slopes[best] and is_needed and is_small:
+            row = np.maximum(row, bench.row(children[other]))
+            grown, gained = grown + growth[other], gained + gains[other]
+    if not bench.can_afford(row, is_young=True):
+        row = bench.row(children[best])
+    cores = widen(children[best].cores, bench.space.matrix(row), rng, _NEW_SLICES)
+    return bench.trial(cores, _HEAT, sweeps)
