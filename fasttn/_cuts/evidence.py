@@ -73,6 +73,8 @@ def find_evidence(data: Data, cuts: Cuts, goal: float | None) -> Evidence | None
         entries = max(entries, min(data.size, data.spare_bytes // data.dtype.itemsize) // 12)
     bases = leading(data.shape, cuts.bases, capped_shape(np.minimum(sizes, _LONGEST_MODE), entries))
     values = projected(data, bases)
+    if data.group.gather(np.linalg.norm(values) < 1e-6)[0]:  # merged neighbours have cancelled
+        return None
     if not is_clean:
         return Evidence(values, bases, variance, ranks, cuts.seen)
     variance, ranks = data.group.gather(_read_closely(data, values, ranks))[0]
@@ -87,6 +89,7 @@ def _read_closely(
         values = multiply_mode(values, mode, _mixing(size))
     sides = candidate_sides(values.ndim)
     longest = int((_MOST_READING_WORK / len(sides)) ** (1 / 3))
+    longest = min(longest, max(128, math.isqrt(values.size)))
 
     # A rank may need every index of several modes at once, so samples are much longer than ranks.
     length = max(512, 2 * longest)
