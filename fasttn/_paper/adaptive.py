@@ -14,9 +14,9 @@ from .published import PUBLISHED
 
 # The ridge is the squared error times a share that falls by this in every iteration.
 _DECAY = 0.85
-_WARM_SHARE = 1e-3
+_NEGLIGIBLE_SHARE = 1e-3
 # With gaps, some ridge stays against overfitting.
-_SHARE_WITH_GAPS = 0.03
+_SHARE_WITH_GAPS = 0.01
 # The fit has stalled when an iteration takes less than this share off the squared error.
 _STALL = 0.01
 _FIRST_LEVEL, _RISE = 1 / 16, 1.4
@@ -45,7 +45,7 @@ class AdaptiveWeights:
         self.may_delete, self.is_settled = False, gamma == 0
         self._price = price_per_number(data, gamma)
         self._observed_share = data.observed / data.size
-        self._share = _WARM_SHARE if is_fitted else 1.0
+        self._share = 0.0 if is_fitted else 1.0
         self._least_share = _SHARE_WITH_GAPS if data.has_gaps else 0.0
         self._error, self._size = 0.0 if is_fitted else 0.1, 0
         self._level = _FIRST_LEVEL
@@ -63,16 +63,15 @@ class AdaptiveWeights:
             # network's price is more than the data is worth.
             is_affordable = self._price * cores.size < 1
             rule[fields.CAP] = self._error / self._observed_share if is_affordable else math.inf
-        elif self._since_gauge < _BALANCE_PAUSE or self._share < _WARM_SHARE:
+        elif self._since_gauge < _BALANCE_PAUSE or self._share < _NEGLIGIBLE_SHARE:
             return network
         self._since_gauge = 0
         balanced = gauge(cores, 3 if self._is_due else 1, weighted=self._is_due)[0]
         return Factored.of(balanced.astype(cores.dtype))
 
     def objective(self, network: Factored, error: float) -> float:
-        """Half of the squared relative error plus the price of the slices that are left."""
-        size = network.without_zeros().cores.size if self.may_delete else self._size
-        return (error + self._price * size) / 2
+        """Half of the squared relative error plus the price of the network."""
+        return (error + self._price * network.cores.size) / 2
 
     def observe(self, error: float, size: int, is_still: bool) -> None:
         """Take note of an iteration's result; `is_still` if it moved less than the tolerance."""

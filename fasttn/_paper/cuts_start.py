@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,9 +13,10 @@ from .._cuts.exact import exact_network
 from .._cuts.measure import measure_cuts
 from .._cuts.spectra import Cuts
 from .._data.data import Data
+from .._data.train import fits_in_memory, train
 from .._solver.als import Descent
 from .._solver.bonds import random_cores
-from .widening import is_within_limits, widened
+from .widening import is_within_limits, sweeps, widened
 
 HIGHEST_FULL_ORDER = 6
 
@@ -26,26 +28,31 @@ _GOALS = 0.7 ** np.arange(20)
 _FIRST_RIDGES = 0.1, 0.01, 0.001
 # A squared singular value this many times the sum of all later ones ends a matrix's signal.
 _GAP = 1e3
+# A chain is exact if its highest rank is the same for both of these squared errors.
+_CLEAR_GOAL, _FINE_GOAL = 1e-7, 1e-12
 
 
 def cuts_start(data: Data, price: float, rng: np.random.Generator) -> Cores:
     """A fitted network: the one that made the data if the cuts show it, or else one to prune."""
-    cuts = measure_cuts(data, 1e-8, data.runtime)
+    cuts = measure_cuts(data, _CLEAR_GOAL, data.runtime)
     if data.order == 2 and cuts.bases and not data.has_gaps:
         return _truncated_svd(data, cuts, price)
     exact = exact_network(data, cuts, None, None, rng, data.runtime)
+    exact = exact or _exact_chain(data, cuts, price)
     if exact is not None:
         return exact
 
     def new_edges(error: float) -> Iterable[Edge]:
-        if not data.has_gaps:
-            return {*edge_ranks(cuts.structure(error / 2)), *edge_ranks(cuts.structure(error / 8))}
-        return likely_edges(data.shape)
+        if data.has_gaps:
+            return likely_edges(data.shape)
+        # Round goals, since each new one is an integer problem to solve.
+        goal = 4.0 ** math.floor(math.log(max(error, _FINE_GOAL), 4))
+        return {*edge_ranks(cuts.structure(goal)), *edge_ranks(cuts.structure(goal / 4))}
 
     ranks = _best_value(data, cuts, max(_DISCOUNT * price, _COARSE_GAMMA / sum(data.shape)))
     fit = Descent(data, random_cores(data.shape, ranks, rng, data.dtype))
     for ridge in _FIRST_RIDGES:
-        fit.advance(4, ridge * min(fit.error, 0.1))
+        fit.advance(sweeps(data, 4), ridge * min(fit.error, 0.1))
     return widened(data, fit, _DISCOUNT * price, new_edges, rng)
 
 
@@ -54,6 +61,29 @@ def likely_edges(shape: tuple[int, ...]) -> list[Edge]:
     modes = [mode for mode, size in enumerate(shape) if size > 1]
     is_full = len(modes) <= HIGHEST_FULL_ORDER
     return list(itertools.combinations(modes, 2) if is_full else itertools.pairwise(modes))
+
+
+def _exact_chain(data: Data, cuts: Cuts, price: float) -> Cores | None:
+    """The chain through the modes in their order, if it is exact, small and worth its price."""
+    modes = [mode for mode, size in enumerate(data.shape) if size > 1]
+    clear, ranks = (_chain_ranks(cuts, modes, goal) for goal in (_CLEAR_GOAL, _FINE_GOAL))
+    if data.has_gaps or ranks.max() > clear.max():
+        return None
+    most = min(data.size - 1, 1 / price if price else math.inf)
+    if network_size(data.shape, ranks) > most or not fits_in_memory(data):
+        return None
+    # Modes of size 1 go first, where no bond has to pass through them.
+    cores = train(data, _FINE_GOAL, [k for k in range(data.order) if k not in modes] + modes)[0]
+    return cores if cores.size <= most else None
+
+
+def _chain_ranks(cuts: Cuts, modes: list[int], goal: float) -> np.ndarray:
+    ranks = rank_matrix(len(cuts.shape), {})
+    for side, need in cuts.needs(goal).items():
+        crossing = [(a, b) for a, b in itertools.pairwise(modes) if (a in side) != (b in side)]
+        if len(crossing) == 1:
+            ranks[crossing[0]] = ranks[crossing[0][::-1]] = need
+    return ranks
 
 
 def _best_value(data: Data, cuts: Cuts, price: float) -> np.ndarray:

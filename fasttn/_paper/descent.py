@@ -54,12 +54,11 @@ class Descent:
         values = old.cores.values
         energy = iteration.overlap(values, values) if math.isnan(before.energy) else before.energy
         change = iteration.change(values, energy, new.cores.values, outcome.energy)
-        objective = weights.objective(new, outcome.error)
         self.network, self._outcome = new.without_zeros() if weights.may_delete else new, outcome
         # The first step leaves the start for good, and a deletion changes the layout.
         is_smooth = before.error < math.inf and not weights.may_delete
         self._previous = values if is_smooth and weights.accelerates else None
-        size = self.network.cores.size
+        size, objective = self.network.cores.size, weights.objective(self.network, outcome.error)
         weights.observe(outcome.error, size, change < tol)
         self._data.runtime.step(math.sqrt(outcome.error), size, change, objective)
         return change < tol

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import non_negative, one_of, whole_number
+from .._contraction.cores import Edge
 from .._data.data import Data
 from .._kernels import diagonals as fields
 from .._network.network import Network
@@ -58,20 +59,20 @@ class PublishedWeights:
         rule[fields.GUARDED] = "lambda" in constants
         rule[fields.GAMMA] = 0.0 if "lambda" in constants else gamma
         self.may_delete = bool(rule[fields.GAMMA] or rule[fields.LAMBDA])
-        self._lambdas: list[float] = []
+        self._lambdas: dict[Edge, float] = {}
 
     def prepare(self, network: Factored) -> Factored:
         """Set `rule` for the next iteration; returns the network that it starts from."""
         constants = self._constants
         slope = self.rule[fields.GAMMA] * (constants["rho"] + constants["beta"])
-        peaks = (diagonal.max(initial=0) for diagonal in network.diagonals().values())
-        self._lambdas = [constants.get("lambda", slope * peak) for peak in peaks]
+        for edge, diagonal in network.diagonals().items():
+            self._lambdas[edge] = constants.get("lambda", slope * diagonal.max(initial=0))
         return network
 
     def objective(self, network: Factored, error: float) -> float:
-        """The objective after an iteration, before its zeros are deleted."""
-        pairs = zip(self._lambdas, network.diagonals().values(), strict=True)
-        penalty = sum(weight * np.abs(diagonal).sum() for weight, diagonal in pairs)
+        """The objective after an iteration, with that iteration's lambdas."""
+        diagonals = network.diagonals().items()
+        penalty = sum(self._lambdas[edge] * np.abs(diagonal).sum() for edge, diagonal in diagonals)
         fit = self._norm**2 * error + self._constants["mu"] * network.bare_energy()
         return float(fit / 2 + penalty)
 

@@ -53,7 +53,7 @@ def adaptive_start(data: Data, init: Any, gamma: float, rng: np.random.Generator
         ranks = rank_matrix(data.order, init)
     elif data.is_zero:
         ranks = rank_matrix(data.order, {})
-    elif init == "random" or (init == "cuts" and 2 * data.observed < data.size):
+    elif init == "random":
         ranks = even_ranks(data)
     elif init == "cuts":
         return Start(cuts_start(data, price_per_number(data, gamma), rng), True)
@@ -84,7 +84,9 @@ def published_start(data: Data, init: Any, gamma: float, rng: np.random.Generato
 def even_ranks(data: Data) -> np.ndarray:
     """Ranks raised in turn as far as the amount of data warrants; a chain at high order."""
     shape, ranks = data.shape, rank_matrix(data.order, {})
-    budget = max(data.observed // 4, min(data.observed * 2, _LEAST_RANDOM_BUDGET))
+    budget = data.observed // 4
+    if not data.has_gaps:
+        budget = max(budget, min(2 * data.size, _LEAST_RANDOM_BUDGET))
     edges = likely_edges(shape)
     is_full = sum(size > 1 for size in shape) <= HIGHEST_FULL_ORDER
     widest = [min(_WIDEST_RANDOM_CORE, math.prod(shape) // size) for size in shape]

@@ -30,11 +30,19 @@ _GOOD_ENOUGH = 0.5
 _STALE = 0.25
 # Costly fits run in single precision while their squared error is well above its resolution.
 _COSTLY, _COARSE_ERROR = 3e7, 3e-4
+# In pure noise a number saves up to this many entries' share of the error. No costly fit chases it.
+_NOISE_GAIN = 3
 
 
 def is_within_limits(data: Data, ranks: np.ndarray) -> bool:
     widest = max(math.prod(row) for row in ranks.tolist())
-    return widest <= WIDEST_CORE and network_size(data.shape, ranks) <= 2 * data.observed
+    most = data.observed if data.has_gaps else 2 * data.size
+    return widest <= WIDEST_CORE and network_size(data.shape, ranks) <= most
+
+
+def sweeps(data: Data, count: int) -> int:
+    """As many sweeps as do the work of `count` without gaps."""
+    return round(count * min(5.0, math.sqrt(data.size / data.observed)))
 
 
 def widened(
@@ -67,7 +75,7 @@ def widened(
         is_good = edge in tried or promises[edge] >= _GOOD_ENOUGH * rival
         tried.add(edge)
         if trial is not None and is_good and promises[edge] > price:
-            fit, tried = trial.advance(_SETTLING_SWEEPS, _RIDGE * trial.error), set()
+            fit, tried = trial.advance(sweeps(data, _SETTLING_SWEEPS), _RIDGE * trial.error), set()
             cores, edges = gauge(fit.cores, 1, weighted=False)[0], _edges(fit, new_edges)
     return cores
 
@@ -92,8 +100,11 @@ def _try_edge(
         if data.is_distributed:
             raise
         return None, 0.0
-    trial.advance(_TRIAL_SWEEPS, _RIDGE * fit.error)
+    trial.advance(sweeps(data, _TRIAL_SWEEPS), _RIDGE * fit.error)
     # The narrower network would have gone on falling too.
-    drift = max(0.0, fit.errors[-2] - fit.error) * _TRIAL_SWEEPS / 2
+    drift = max(0.0, fit.errors[-2] - fit.error) * len(trial.errors) / 2
     saving = max(fit.error - trial.error - drift, (fit.error - trial.error) / 2)
-    return trial, saving / (trial.cores.size - cores.size)
+    added = trial.cores.size - cores.size
+    if fit.equations.cost > _COSTLY and saving < _NOISE_GAIN * added * fit.error / data.observed:
+        return None, 0.0
+    return trial, saving / added
