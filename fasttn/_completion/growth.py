@@ -13,14 +13,13 @@ from .._contraction.cores import Cores, Edge, edge_ranks, network_size, rank_mat
 from .._solver.bonds import random_values
 from . import costs
 from .model import Model
-from .slices import add_slices
+from .slices import SHORT_MODE, add_slices
 from .training import Trainer
 
 _ROUNDS = 2
 _STRIDE = 0.4
 # One round takes the trials that score this share of the best, until the size has grown this much.
 _KEEN, _GROWTH = 0.5, 1.7
-_SHORT_MODE = 4
 
 
 class Trial(NamedTuple):
@@ -50,7 +49,7 @@ def allowed_edges(shape: tuple[int, ...]) -> list[Edge]:
     """
     modes = [mode for mode, size in enumerate(shape) if size > 1]
     longest = sorted(shape)[-2:][0]
-    leaves = [mode for mode in modes if shape[mode] <= min(_SHORT_MODE, longest / 8)]
+    leaves = [mode for mode in modes if shape[mode] <= min(SHORT_MODE, longest / 8)]
     loads = {mode: shape[mode] for mode in modes if mode not in leaves}
     edges = list(itertools.combinations(loads, 2))
     for leaf in leaves:

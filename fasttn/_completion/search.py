@@ -23,9 +23,8 @@ _ORDERED_SCORE, _UNORDERED_SCORE = 3.5, 1.5
 # Sweeps' worth of work to keep for a model: to fit it from a random start, and on all entries.
 _FRESH_SWEEPS, _FINAL_SWEEPS = 30, 7
 _VARIANT_SWEEPS = 6
-_KEEP = 12
 _ROUNDS = 5
-_WIDENING = 4
+_WIDENING = 6
 _CAUTION_STEP, _BOLD = 1.6, 0.1
 
 
@@ -160,10 +159,9 @@ class Search:
         trainer = self.trainer
         if trainer.is_finished():
             return
-        # With work to spare, leave some for tuning.
-        most_work = min(
-            self._most_work, max(self._most_work / 2, _KEEP * trainer.work(grown.cores.ranks))
-        )
+        # Where growth was cheap, leave half of the work for tuning.
+        is_cheap = trainer.spent < 1.0
+        most_work = self._most_work / (1 + is_cheap)
         most_size = min(_WIDENING * grown.cores.size, self.entries.fitted)
         ranks = widened(trainer, grown.cores.ranks, most_size, most_work)
         if trainer.can_afford(ranks, 1.5 * most_work):

@@ -13,6 +13,7 @@ from .model import Model
 # Slice variances follow only this power of what was measured: at 1 they prune too eagerly.
 _TEMPERING = 0.3
 _LEAST_SUPPORT = 0.02
+SHORT_MODE = 4
 
 
 def by_bond(matrix: np.ndarray, ranks: np.ndarray, mode: int, other: int) -> np.ndarray:
@@ -66,6 +67,14 @@ def _moments(model: Model, mode: int, other: int) -> list[np.ndarray]:
     return moments
 
 
+def _is_short_leaf(cores: Cores, edge: Edge) -> bool:
+    """Whether the bond merely carries a short mode, such as colour, whose variances are clear."""
+    return any(
+        cores.shape[mode] <= SHORT_MODE and np.count_nonzero(cores.ranks[mode] > 1) == 1
+        for mode in edge
+    )
+
+
 def learn_slices(model: Model) -> dict[Edge, np.ndarray]:
     """Put each bond in the basis where its slices are independent, and learn their variances.
 
@@ -83,7 +92,8 @@ def learn_slices(model: Model) -> dict[Edge, np.ndarray]:
         roots = np.sqrt(weights)
         changes = second @ right.conj().T / roots, first @ left.conj() / roots
         _change_bond(model, edge, changes)
-        variances = weights**_TEMPERING * np.mean(weights ** (1 - _TEMPERING))
+        power = 1.0 if _is_short_leaf(model.cores, edge) else _TEMPERING
+        variances = weights**power * np.mean(weights ** (1 - power))
         model.slices[edge[0]][edge[1]] = model.slices[edge[1]][edge[0]] = variances
         energies = [
             np.sum(change * (mean @ change.conj()), axis=0).real / weights

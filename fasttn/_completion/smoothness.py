@@ -26,7 +26,7 @@ class RowPrior:
         """No preference among rows, or a mild one for slow change."""
         profile = np.ones(size)
         if is_ordered:
-            profile /= 1 + 60 * (1 - np.cos(np.pi * np.arange(size) / size))
+            profile /= 1 + 150 * (1 - np.cos(np.pi * np.arange(size) / size))
         return cls(profile * (variance / profile.mean()), is_ordered)
 
     @classmethod

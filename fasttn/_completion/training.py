@@ -14,7 +14,7 @@ from .model import Curvature, Model
 from .slices import learn_slices
 from .smoothness import RowPrior
 
-_MOMENTUM = 0.7
+_MOMENTUM = 0.75
 _SINGLE_PRECISION_NOISE = 1e-8
 # The held-out error stands for the noise, unless it is this many times the fitted error: then a
 # few entries that nothing can predict must not keep the rest from an exact fit.
@@ -69,7 +69,7 @@ class Trainer:
     ) -> Model:
         """A random model of the data's size."""
         shape, data = self.entries.shape, self.entries.data
-        cores = random_cores(shape, ranks, rng, data.dtype, offset=0.7)
+        cores = random_cores(shape, ranks, rng, data.dtype, offset=0.8)
         cores.values *= (data.size / abs(inner(cores, cores))) ** (0.5 / len(shape))
         rows = [
             RowPrior.start(len(matrix), is_ordered, float(np.mean(np.abs(matrix) ** 2)))

@@ -1,7 +1,7 @@
 """A network at listed entries, and the projection of listed values, by the cheaper of two routes.
 
-The dense route builds the whole block. The split route builds the networks of the leading and of
-the trailing modes, with the bonds between them left open, and joins them at the listed entries only.
+The dense route builds the whole block. The split route builds the leading and the trailing modes'
+networks, with the bonds between them left open, and joins them at the listed entries only.
 """
 
 from __future__ import annotations
