@@ -1,0 +1,1 @@
+"""The paper's experiments and the speed report. Each module's `run` returns Markdown."""

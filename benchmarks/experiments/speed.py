@@ -1,0 +1,170 @@
+"""Speed and memory as ratios, each taken in one run on generated arrays."""
+
+import functools
+import statistics
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import fasttn
+
+from .. import naive
+from ..machine import with_peak_memory
+from ..suite.cases import CASES, Case, field
+from ..suite.steps import iterate, seconds_per_step, sweep
+from .bench import Bench
+from .tables import duration, figure, ranks_text, shape_text, table
+
+ARRAYS = ()
+
+_WIDE = (
+    Case((40, 60, 3, 9, 9), fasttn.ring(5, 14)),
+    Case((145, 145, 200), {(0, 1): 16, (0, 2): 8, (1, 2): 8}),
+    Case((144, 176, 3, 50), {(0, 1): 40, (0, 2): 2, (0, 3): 6, (1, 2): 2, (1, 3): 6}),
+)
+_BIG = ((200, 250, 400), np.float64), ((80, 90, 64, 64), np.float32)
+_SCALED = Case((40, 50, 30, 20), fasttn.ring(4, 5))
+_TINY = Case((12, 10, 8), fasttn.ring(3, 3))
+_REPEATS, _BOUND = 3, 0.05
+
+
+def _times(ratio: float) -> str:
+    return f"{figure(ratio)}×"
+
+
+def _label(case: Case) -> str:
+    return f"{shape_text(case.shape)}, {ranks_text(case.ranks)}"
+
+
+def _best_in_turn(bench: Bench, *timings: Callable[[], float]) -> list[float]:
+    """The least of each timing. They take turns, so that a slow spell falls on all alike."""
+    rounds = [[timing() for timing in timings] for _ in bench.few(range(_REPEATS))]
+    return np.min(rounds, axis=0).tolist()
+
+
+def _seconds(call: Callable[[], object]) -> float:
+    return timeit.timeit(call, number=1)
+
+
+def product_speed(threads: int, quick: bool) -> float:
+    """The flops per second of a product of two large square matrices, in float64."""
+    size = 300 if quick else 2000
+    first, second, out = np.random.default_rng(0).random((3, size, size))
+    with threadpool_limits(threads):
+        seconds = timeit.repeat(lambda: np.matmul(first, second, out=out), number=1, repeat=4)
+    return 2 * size**3 / min(seconds)
+
+
+def _sweep_seconds(x: np.ndarray, case: Case, threads: int = 1) -> float:
+    return seconds_per_step(sweep(x, case.ranks, 8 if x.size > 1e5 else 50, threads))
+
+
+def _iteration_seconds(bench: Bench, case: Case) -> list[float]:
+    x, start = field(case.shape), fasttn.random_network(*case, distribution="normal")
+    with threadpool_limits(1):
+        return _best_in_turn(
+            bench,
+            lambda: _seconds(lambda: naive.iteration(x, list(start.cores), dict(start.diagonals))),
+            lambda: seconds_per_step(iterate(x, case.ranks, 20)),
+        )
+
+
+def _against_naive(bench: Bench) -> list[str]:
+    times = [(case, *_iteration_seconds(bench, case)) for case in bench.few(CASES.values())]
+    rows = [
+        [_label(c), duration(slow), duration(own), _times(slow / own)] for c, slow, own in times
+    ]
+    mean = statistics.geometric_mean(slow / own for _, slow, own in times)
+    rows.append(["geometric mean", "", "", _times(mean)])
+    return [
+        "**One iteration against plain NumPy**, on one thread each.",
+        table(["shape, ranks", "NumPy", "`svdinstn`", "ratio"], rows),
+    ]
+
+
+def _sweep_by_threads(bench: Bench, case: Case) -> list[float]:
+    timing = functools.partial(_sweep_seconds, field(case.shape), case)
+    return _best_in_turn(bench, lambda: timing(1), lambda: timing(2))
+
+
+def _search_by_threads(bench: Bench, shape: tuple[int, ...]) -> list[float]:
+    search = functools.partial(fasttn.decompose, field(shape), _BOUND / 2)
+    return _best_in_turn(
+        bench, lambda: search(threads=1).report.seconds, lambda: search(threads=2).report.seconds
+    )
+
+
+def _against_product(bench: Bench) -> list[str]:
+    speeds = [product_speed(threads, bench.quick) for threads in (1, 2)]
+    wide = [(case, _sweep_by_threads(bench, case)) for case in ([_TINY] if bench.quick else _WIDE)]
+    rates = [(case, fasttn.plan_cost(*case, cores_only=True).flops / t[0]) for case, t in wide]
+    rows = [[_label(case), rate / 1e9, f"{rate / speeds[0]:.0%}"] for case, rate in rates]
+    mean = statistics.geometric_mean(rate for _, rate in rates)
+    rows.append(["geometric mean", mean / 1e9, f"{mean / speeds[0]:.0%}"])
+
+    small = CASES["small"]
+    jobs = {f"a sweep, {shape_text(case.shape)}, large ranks": times for case, times in wide}
+    jobs[f"a sweep, {shape_text(small.shape)}, small ranks"] = _sweep_by_threads(bench, small)
+    for shape in [_TINY.shape] if bench.quick else [case.shape for case in CASES.values()]:
+        jobs[f"`decompose`, {shape_text(shape)}"] = _search_by_threads(bench, shape)
+    gain = speeds[1] / speeds[0]
+    gains = [
+        [job, duration(one), duration(two), _times(one / two), f"{one / two / gain:.0%}"]
+        for job, (one, two) in jobs.items()
+    ]
+    return [
+        "**A sweep at large ranks**, on one thread. A large matrix product ran at "
+        f"{figure(speeds[0] / 1e9)} Gflop/s.",
+        table(["shape, ranks", "the plan's Gflop/s", "share of the product's"], rows),
+        f"**A second thread.** The matrix product gained {_times(gain)}.",
+        table(["job", "one thread", "two", "gain", "share of the product's gain"], gains),
+    ]
+
+
+def _memory_row(shape: tuple[int, ...], dtype: type) -> list[str]:
+    x = field(shape, dtype=dtype)
+    calls = (
+        lambda: fasttn.decompose(x, _BOUND),
+        lambda: fasttn.svdinstn(x),
+        lambda: fasttn.fit(x, fasttn.ring(x.ndim, 5), max_iter=5),
+    )
+    shares = (f"{with_peak_memory(call)[1] / x.nbytes:.2f}×" for call in calls)
+    return [f"{shape_text(shape)} {x.dtype}", f"{figure(x.nbytes / 1e6)} MB", *shares]
+
+
+def _memory(bench: Bench) -> list[str]:
+    rows = [_memory_row(*array) for array in ([(_TINY.shape, np.float32)] if bench.quick else _BIG)]
+    return [
+        "**Peak memory** beyond the input and the interpreter, as a multiple of the input.",
+        table(["array", "input", "`decompose`", "`svdinstn`", "`fit`"], rows),
+    ]
+
+
+def _sweep_cost(bench: Bench, case: Case) -> tuple[float, float]:
+    x = field(case.shape)
+    extra = with_peak_memory(lambda: sweep(x, case.ranks, 3))[1]
+    return _best_in_turn(bench, lambda: _sweep_seconds(x, case))[0], x.nbytes + extra
+
+
+def _ten_times_the_data(bench: Bench) -> list[str]:
+    base = _TINY if bench.quick else _SCALED
+    first, *middle, last = base.shape
+    shapes = base.shape, (10 * first, *middle, last), (first, *middle, 10 * last)
+    costs = [_sweep_cost(bench, Case(shape, base.ranks)) for shape in shapes]
+    rows = []
+    for shape, (seconds, held) in zip(shapes, costs, strict=True):
+        time = duration(seconds), _times(seconds / costs[0][0])
+        rows.append(
+            [shape_text(shape), *time, f"{figure(held / 1e6)} MB", _times(held / costs[0][1])]
+        )
+    return [
+        f"**Ten times the data** at the ranks {ranks_text(base.ranks)}, on one thread.",
+        table(["shape", "a sweep", "ratio", "peak memory with the input", "ratio"], rows),
+    ]
+
+
+def run(bench: Bench) -> list[str]:
+    parts = _against_naive, _against_product, _memory, _ten_times_the_data
+    return [paragraph for part in parts for paragraph in part(bench)]

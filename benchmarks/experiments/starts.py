@@ -1,0 +1,58 @@
+"""The paper's two comparisons of starts: its own against a random one, and with no shrink."""
+
+import numpy as np
+
+import fasttn
+from fasttn._data.data import open_data
+from fasttn._paper.slices import slice_diagonals
+from fasttn._runtime import Runtime
+
+from ..suite.cases import Ranks, relative_error
+from .bench import Bench, Data
+from .light_fields import ARRAYS
+from .tables import duration, ranks_text, shape_text, table
+
+_GAMMA, _TIME_LIMIT, _FIRST_ITERATIONS = 3e-4, 10, 3
+# A time limit cannot end an iteration, so starts that need more flops for one are not run.
+_MOST_FLOPS, _MOST_QUICK_FLOPS = 1e11, 2e9
+
+
+def _slice_ranks(x: np.ndarray, init: str) -> Ranks:
+    with Runtime(threads=1) as runtime:
+        gamma = _GAMMA if init == "slices" else 0.0
+        diagonals = slice_diagonals(open_data(x, runtime), gamma, None)
+    return {edge: len(diagonal) for edge, diagonal in diagonals.items() if len(diagonal) > 1}
+
+
+def whole_run(data: Data, name: str, init: str) -> list[object]:
+    x = data.load(name)
+    if init == "slices" and fasttn.plan_cost(x.shape, _slice_ranks(x, init)).flops > _MOST_FLOPS:
+        return [name, f"`{init}`", "too wide to run", "", "", ""]
+    network = fasttn.svdinstn(x, _GAMMA, init=init, threads=1, time_limit=_TIME_LIMIT)
+    report, error = network.report, relative_error(x, network.to_numpy())
+    seconds = duration(report.seconds) + (", stopped" if report.stopped else "")
+    objective = report.history[-1].objective
+    return [name, f"`{init}`", network.n_parameters, error, objective, seconds]
+
+
+def first_iterations(data: Data, name: str, views: int, init: str) -> list[object]:
+    x = data.load(name)[..., :views, :views]
+    ranks = _slice_ranks(x, init)
+    flops, seconds = fasttn.plan_cost(x.shape, ranks).flops, "not run"
+    if flops <= (_MOST_QUICK_FLOPS if data.quick else _MOST_FLOPS):
+        network = fasttn.svdinstn(x, _GAMMA, init=init, max_iter=_FIRST_ITERATIONS, threads=1)
+        seconds = duration(network.report.history[-1].seconds)
+    return [f"{name}, {shape_text(x.shape)}", f"`{init}`", ranks_text(ranks), flops, seconds]
+
+
+def run(bench: Bench) -> list[str]:
+    data, inits = bench.data, ("cuts", "slices", "random")
+    runs = bench.map(whole_run, [(data, name, i) for name in bench.few(ARRAYS) for i in inits])
+    crops = [(views, init) for views in bench.few([2, 9]) for init in ("slices", "slices-unshrunk")]
+    firsts = bench.map(first_iterations, [(data, ARRAYS[0], *crop) for crop in crops])
+    header = "array", "`init`", "the start's ranks", "flops of an iteration"
+    return [
+        table(["array", "`init`", "size", "error", "objective", "time"], runs.values()),
+        "With and without the start's shrink:",
+        table([*header, f"first {_FIRST_ITERATIONS} iterations"], firsts.values()),
+    ]

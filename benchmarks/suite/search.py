@@ -1,0 +1,43 @@
+"""The time of whole jobs. asv's warm-up run loads the kernels, and is not a sample."""
+
+import fasttn
+
+from . import jobs
+from .cases import CASES
+
+
+class Search:
+    params, param_names = list(jobs.SEARCHES), ["array"]
+    repeat = 4
+
+    def setup(self, name: str) -> None:
+        jobs.search_array(name)
+
+    def time_decompose(self, name: str) -> None:
+        jobs.search(name)
+
+    def time_decompose_fast(self, name: str) -> None:
+        jobs.search(name, "fast")
+
+    def time_svdinstn(self, name: str) -> None:
+        jobs.regularise(name)
+
+
+class Recovery:
+    """Finding the network behind an exact array."""
+
+    repeat = 4
+
+    def setup(self) -> None:
+        self.x = fasttn.random_network((16, 18, 20, 22), CASES["small"].ranks).to_numpy()
+
+    def time_decompose(self) -> None:
+        fasttn.decompose(self.x, 1e-7, threads=1)
+
+
+class Completion:
+    params, param_names = jobs.COMPLETION_METHODS, ["method"]
+    repeat, number = 4, 1
+
+    def time_complete(self, method: str) -> None:
+        jobs.complete(method)
