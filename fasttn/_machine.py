@@ -2,37 +2,70 @@
 
 import contextlib
 import functools
+import math
 import os
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 _ASSUMED_MEMORY = 4 * 2**30
+# Reading the cgroups takes as long as a small job.
+_SECONDS_TO_REMEMBER = 10
 
 
-def usable_cores() -> int:
-    """The cores that the scheduler allows, or fewer if OMP_NUM_THREADS says so."""
+def allowed_cores() -> frozenset[int]:
+    """The cores on which the scheduler lets this process run."""
     has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return frozenset(os.sched_getaffinity(0) if has_affinity else range(os.cpu_count() or 1))
+
+
+def default_threads(sharers: int = 1) -> int:
+    """A process's share of the allowed cores, within OMP_NUM_THREADS and the cgroup's quota."""
+    cores = int(min(len(allowed_cores()), _own_limits()[1])) // sharers
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(cores, int(asked)) if asked.isdecimal() and int(asked) > 0 else cores
+    return max(1, min(cores, int(asked)) if asked.isdecimal() and int(asked) > 0 else cores)
 
 
-def usable_memory(root: Path = Path("/")) -> int:
+def usable_memory() -> int:
     """The machine's memory in bytes, or the tightest limit of this process's cgroups."""
-    limits = [_ASSUMED_MEMORY]
+    physical = _ASSUMED_MEMORY
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return int(min(physical, _own_limits()[0]))
+
+
+def _own_limits() -> tuple[float, float]:
+    return _limits_during(time.monotonic() // _SECONDS_TO_REMEMBER)
+
+
+@functools.lru_cache(maxsize=1)
+def _limits_during(_period: float) -> tuple[float, float]:
+    return cgroup_limits(Path("/"))
+
+
+def cgroup_limits(root: Path) -> tuple[float, float]:
+    """The bytes and the cores that this process's cgroups allow, in version 1 or 2."""
+    memory = cores = math.inf
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers == "" or "memory" in controllers.split(","):
-            mount = root / "sys/fs/cgroup" / ("memory" if controllers else "")
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            own = Path(group.lstrip("/"))
-            values = (_read(mount / folder / name).strip() for folder in (own, *own.parents))
-            limits += [int(value) for value in values if value.isdecimal()]
-    return min(limits)
+        if controllers and not {"memory", "cpu"} & set(controllers.split(",")):
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / controllers / f for f in (own, *own.parents)):
+            names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
+            memory = min([memory, *_numbers(folder, names)])
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+            if len(quota := _numbers(folder, names)) == 2:
+                cores = min(cores, math.ceil(quota[0] / quota[1]))
+    return memory, cores
+
+
+def _numbers(folder: Path, names: list[str]) -> list[int]:
+    """The numbers in some files. "max" and -1, which mean no limit, are left out."""
+    words = (word for name in names for word in _read(folder / name).split())
+    return [int(word) for word in words if word.isdecimal()]
 
 
 def _read(path: Path) -> str:

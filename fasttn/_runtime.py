@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import logging
 import math
+import os
+import platform
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -19,7 +22,7 @@ from ._group import Group
 from ._kernels.blas import MAILBOX, routine_table
 from ._kernels.interpreter import CLOSED, MAILBOX_FIELDS, serve
 from ._limits import format_bytes, parse_bytes
-from ._machine import serial_blas, usable_cores, usable_memory
+from ._machine import allowed_cores, default_threads, serial_blas, usable_memory
 from ._report import Report, Step
 
 Item = TypeVar("Item")
@@ -27,6 +30,13 @@ Result = TypeVar("Result")
 Callback = Callable[[Step], object]
 
 _log = logging.getLogger("fasttn")
+
+# What jobs call before each block that they read. By raising there, the command ends a long pass.
+BETWEEN_BLOCKS: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar("between")
+
+
+class OutOfTime(Exception):
+    """The time limit has cut a pass over the data short."""
 
 
 class Runtime:
@@ -48,13 +58,14 @@ class Runtime:
         self._requested = threads, memory_limit, time_limit
         self._callback = callback
         self._began = time.monotonic()
-        self._wants_to_stop = False
+        self._wants_to_stop = self._is_hurried = False
+        self._between_blocks = BETWEEN_BLOCKS.get(None)
         self._local = threading.local()
         self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> Runtime:
         with contextlib.ExitStack() as exits:
-            exits.push(lambda _kind, failure, _trace: self.group.leave(failure))
+            exits.enter_context(self.group.together())
             self._settle_limits()
             exits.enter_context(serial_blas())
             self._pool = exits.enter_context(ThreadPoolExecutor(max(1, self.threads - 1), "fasttn"))
@@ -69,23 +80,20 @@ class Runtime:
         threads, memory_limit, time_limit = self._requested
         if self._callback is not None and not callable(self._callback):
             raise TypeError(f"callback must be callable, not {self._callback!r}")
-        neighbours = self.group.size if self.group.size == 1 else self._ranks_on_this_host()
-        cores = usable_cores()
-        self.threads = max(1, cores // neighbours)
-        if threads is not None:
-            self.threads = min(cores, whole_number(threads, "threads"))
-        memory = (
-            usable_memory() // neighbours if memory_limit is None else parse_bytes(memory_limit)
-        )
-        self.memory_limit = min(self.group.gather(memory))
+        host, cores = platform.node(), allowed_cores()
+        neighbours = [other for name, other in self.group.gather((host, cores)) if name == host]
+        sharers = sum(bool(cores & other) for other in neighbours)
+        self.group.is_crowded = any(self.group.gather(sharers > len(cores))) and os.name == "posix"
+        if threads is None:
+            self.threads = default_threads(sharers)
+        else:
+            self.threads = min(len(cores), whole_number(threads, "threads"))
+        if memory_limit is None:
+            memory_limit = usable_memory() // len(neighbours)
+        self.memory_limit = min(self.group.gather(parse_bytes(memory_limit)))
         self._time_limit = math.inf
         if time_limit is not None:
             self._time_limit = non_negative(time_limit, "time_limit", allow_infinity=True)
-
-    def _ranks_on_this_host(self) -> int:
-        import platform
-
-        return self.group.gather(platform.node()).count(platform.node())
 
     @property
     def seconds(self) -> float:
@@ -120,6 +128,26 @@ class Runtime:
                 self.stopped = "callback" if votes[0] else "time_limit"
         return self.stopped is not None
 
+    @contextlib.contextmanager
+    def hurried(self, is_worthwhile: bool = True) -> Iterator[None]:
+        """A stage whose passes over the data raise `OutOfTime` on all ranks at the time limit."""
+        self._is_hurried = is_worthwhile
+        try:
+            with self.group.together():
+                yield
+        except OutOfTime:
+            self.stopped = self.stopped or "time_limit"
+            raise
+        finally:
+            self._is_hurried = False
+
+    def before_block(self) -> None:
+        """A place where a long pass over the data may be given up."""
+        if self._between_blocks is not None:
+            self._between_blocks()
+        if self._is_hurried and self.seconds >= self._time_limit:
+            raise OutOfTime
+
     def report(self, method: str, error: float, converged: bool, **details: Any) -> Report:
         return Report(
             method=method,
@@ -139,7 +167,7 @@ class Runtime:
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], most_threads: int = 1024
     ) -> list[Result]:
-        """`function` of each item, on the job's threads; in turn under MPI or inside another map."""
+        """`function` of each item, on the job's threads; in turn under MPI or in another map."""
         items = list(items)
         helpers = min(self.threads, most_threads, len(items)) - 1
         if helpers < 1 or self.group.size > 1 or not self._has_idle_threads:

@@ -1,8 +1,11 @@
 """Compiling every kernel ahead of time."""
 
+import contextlib
 import warnings
 
 import numpy as np
+
+import fasttn
 
 from ._kernels.blas import routine_table
 from ._kernels.interpreter import CLOSED, MAILBOX_FIELDS, serve
@@ -17,25 +20,39 @@ def warmup(*, complex_data: bool = False) -> None:
     ----------
     complex_data : also compile the kernels for complex arrays.
     """
-    import fasttn
+    for is_complex in [False, True] if complex_data else [False]:
+        warm_search(is_complex)
+        _warm_the_rest(is_complex)
 
-    rng = np.random.default_rng(0)
-    real = fasttn.random_network((7, 6, 5), fasttn.ring(3, 2), distribution="normal").to_numpy()
-    arrays = [real, real * np.exp(1j * rng.random(5))] if complex_data else [real]
+
+def warm_search(is_complex: bool = False) -> None:
+    """Compile what `decompose` and `fit` need."""
+    exact, noisy, mask = _samples(is_complex)
     with warnings.catch_warnings(action="ignore"):
-        for exact in arrays:
-            x = exact + 0.3 * rng.standard_normal(exact.shape) * np.linspace(0, 2, 5)
-            mask = rng.random(x.shape) < 0.8
-            fasttn.decompose(exact, 1e-6, effort="fast")
-            for error in (0.2, 0.005):
-                for route in ("direct", "explicit"):
-                    network = fasttn.decompose(x, error, mask=mask, effort="fast", route=route)
+        fasttn.decompose(exact, 1e-6, effort="fast", threads=1)
+        # The search runs in single precision at a loose bound, and in double at a tight one.
+        for error in (0.2, 0.005):
             for route in ("direct", "explicit"):
-                fasttn.svdinstn(x, max_iter=3, route=route)
-            fasttn.complete(x, mask)
-            single = x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
-            for result in (network, fasttn.fit(single, {(0, 1): 2}, max_iter=2)):
-                result.entries([[0, 0, 0]])
+                with contextlib.suppress(fasttn.BoundNotMetError):
+                    fasttn.decompose(noisy, error, mask=mask, effort="fast", route=route, threads=1)
     closed = np.zeros(MAILBOX_FIELDS, np.int64)
     closed[CLOSED] = 1
-    serve(closed, routine_table(real.dtype))
+    serve(closed, routine_table(exact.dtype))
+
+
+def _warm_the_rest(is_complex: bool) -> None:
+    _, noisy, mask = _samples(is_complex)
+    for route in ("direct", "explicit"):
+        fasttn.svdinstn(noisy, init={(0, 1): 2}, max_iter=3, route=route, threads=1)
+    fasttn.complete(noisy, mask, threads=1)
+    for x in (noisy, noisy.astype(np.complex64 if is_complex else np.float32)):
+        fasttn.fit(x, {(0, 1): 2}, max_iter=2, threads=1).entries([[0, 0, 0]])
+
+
+def _samples(is_complex: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    exact = fasttn.random_network((7, 6, 5), fasttn.ring(3, 2), distribution="normal").to_numpy()
+    if is_complex:
+        exact = exact * np.exp(1j * rng.random(5))
+    noisy = exact + 0.3 * rng.standard_normal(exact.shape) * np.linspace(0, 2, 5)
+    return exact, noisy, rng.random(exact.shape) < 0.8

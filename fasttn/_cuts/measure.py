@@ -15,7 +15,7 @@ from .._data.spectra import (
     unfolding_sample,
 )
 from .._runtime import Runtime
-from .choice import Costs, candidate_sides, short_side, shrunken_shape, work_budget
+from .choice import Costs, candidate_sides, capped_shape, short_side, shrunken_shape, work_budget
 from .spectra import EPSILON, GRAM_RESOLUTION, Cuts, Spectrum
 from .structures import Side
 
@@ -48,6 +48,12 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
     sides = [side for side in sides if side not in known or _needs_digits(known[side], goal)]
     if not sides or (data.has_gaps and whole is None):
         return Cuts(shape, spectra, bases, rounding, shape, data.group)
+
+    if whole is None:
+        for mode in sorted(set(range(order)) - bases.keys()):
+            # A matrix has one cut, which is named by its first mode.
+            if 1 < shape[mode] <= longest and order > 2 and bases:
+                spectra.append(_from_projection(data, mode, bases, entries))
 
     costs = Costs(order, sides, longest)
     sizes = data.group.gather([_filled(known.get((k,)), n, goal) for k, n in enumerate(shape)])[0]
@@ -105,6 +111,8 @@ def _single_modes(
             if len(modes) == 1:
                 bases[modes[0]] = np.ascontiguousarray(vectors[:, ::-1])
                 data.group.agree(bases[modes[0]])
+                if len(gram) * columns == data.size and not data.has_gaps:
+                    data.known_spectra[modes[0]] = eigenvalues[::-1].clip(0), bases[modes[0]]
     return spectra, bases
 
 
@@ -115,6 +123,17 @@ def _filled(spectrum: Spectrum | None, size: int, goal: float) -> int:
     rank = int(np.count_nonzero(spectrum.values > _GRAM_REACH))
     is_empty = rank < len(spectrum.values) and spectrum.values[rank] < GRAM_RESOLUTION
     return max(1, rank) if is_empty else size
+
+
+def _from_projection(data: Data, mode: int, bases: dict[int, np.ndarray], entries: int) -> Spectrum:
+    """The cut around a mode whose fibres no block holds whole. Its basis joins `bases`."""
+    size, others = data.shape[mode], data.shape[:mode] + data.shape[mode + 1 :]
+    sizes = capped_shape(others, max(1, entries // size))
+    sizes.insert(mode, size)
+    gram, columns = unfolding_gram(projected(data, leading(data.shape, bases, sizes)), (mode,))
+    eigenvalues, vectors = data.group.share(np.linalg.eigh(gram))
+    bases[mode] = np.ascontiguousarray(vectors[:, ::-1])
+    return Spectrum.of_gram((mode,), eigenvalues, columns)
 
 
 def _needs_digits(spectrum: Spectrum, goal: float) -> bool:

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 
 Index = tuple[slice, ...]
 
+_MOST_READINGS = 8
+
 
 def block_shape(
     shape: Sequence[int], max_entries: int, chunks: Sequence[int] | None = None, order: str = "C"
@@ -21,6 +23,35 @@ def block_shape(
         parts = max(1, -(-units // max(1, max_entries // math.prod(block))))
         block[mode] = max(1, min(shape[mode], block[mode] * -(-units // parts)))
     return tuple(block)
+
+
+def spanning_unit(
+    shape: Sequence[int], modes: Sequence[int], max_entries: int, chunks: Sequence[int] | None
+) -> list[int] | None:
+    """Chunks for blocks that hold `modes` whole; None if those would read each chunk too often."""
+    own = [max(1, min(pair)) for pair in zip(chunks or [1] * len(shape), shape, strict=True)]
+    unit = [shape[k] if k in modes else size for k, size in enumerate(own)]
+    readings = math.prod(unit) / max(max_entries, math.prod(own))
+    if chunks is not None and readings > _MOST_READINGS:
+        return None
+    others = [k for k in range(len(shape)) if k not in modes]
+    while math.prod(unit) > max_entries and any(unit[k] > 1 for k in others):
+        longest = max(others, key=unit.__getitem__)
+        unit[longest] = -(-unit[longest] // 2)
+    return unit
+
+
+def blocks_within(index: Index, block: Sequence[int]) -> Iterator[tuple[Index, Index]]:
+    """Blocks of one shape that cover `index`: their slices in the array, and within `index`."""
+    starts = [range(part.start, part.stop, step) for part, step in zip(index, block, strict=True)]
+    for corner in itertools.product(*starts):
+        parts = list(zip(corner, block, index, strict=True))
+        yield (
+            tuple(slice(start, min(start + step, part.stop)) for start, step, part in parts),
+            tuple(
+                slice(start - part.start, start - part.start + step) for start, step, part in parts
+            ),
+        )
 
 
 def block_indices(

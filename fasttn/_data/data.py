@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import whole_number
 from .._contraction import contract, plans
 from .._contraction.cores import Cores
-from .._limits import check_shape
 from .._runtime import Runtime
-from .blocks import Index, block_indices, block_shape
-from .source import Source, stored_dtype
+from .blocks import Index, block_indices, block_shape, blocks_within, spanning_unit
+from .gap_bits import pack_gaps
+from .slabs import join_slabs
+from .source import Source
 from .survey import Survey, combine, survey_blocks, times_power_of_two
 
 _LARGEST_BLOCK, _SMALLEST_BLOCK = 2**20, 2**12
 _BLOCKS_IN_MEMORY = 32
-_FREE_COPY_BYTES = 64 * 10**6
+_RESIDUAL_BLOCK = 2**18
+_FREE_COPY_BYTES = 100 * 10**6
+_STAND_IN_ENTRIES = 5 * 10**6, 2**24
+# Reading and converting an entry takes about as long as this many multiply-adds.
+_COST_OF_READING = 60
 # The norms between which an array is contracted as it is, by the size of its real dtype.
 _SAFE_NORMS = {4: (1e-12, 1e12), 8: (1e-100, 1e100)}
 
@@ -44,7 +48,7 @@ class Resident(NamedTuple):
 def open_data(x: Any, runtime: Runtime, mask: Any = None, split_axis: int = 0) -> Data:
     """Check an array and its mask, and survey them. Under MPI, `x` is this rank's slab."""
     data = Data(Source(x, mask), runtime, split_axis)
-    own = survey_blocks(data.source, data.local_indices(), data.dtype)
+    own = survey_blocks(map(data.stored, data.local_indices()), data.dtype)
     survey = combine(runtime.group.gather(own))
     if survey.observed == 0:
         raise ValueError("x has no observed entry: every one is NaN or masked")
@@ -58,45 +62,51 @@ class Data:
     That norm is `mantissa * 2**exponent`. An array that stands in for a larger one lacks the
     share `discarded` of its squared norm, and errors include that share. `energy` is the
     squared norm with that share, which is more than 1 only where gaps have been filled.
+    All choices that depend on memory are made for the largest slab, and so alike on all ranks.
     """
 
     def __init__(self, source: Source, runtime: Runtime, split_axis: int = 0) -> None:
         self.source, self.runtime, self.group = source, runtime, runtime.group
         self.is_distributed = self.group.size > 1
         self.axis_names = source.axis_names
-        self._join_slabs(split_axis)
+        self.slabs = slabs = join_slabs(source, self.group, split_axis)
+        self.shape, self.size, self.split_axis = slabs.shape, math.prod(slabs.shape), slabs.axis
+        self.stored_dtype = slabs.stored_dtype
         self.dtype = np.result_type(self.stored_dtype, np.float64)
-        block_bytes = _BLOCKS_IN_MEMORY * self.dtype.itemsize
-        runtime.require_memory(_SMALLEST_BLOCK * block_bytes, "reading x")
-        self.block_entries = min(_LARGEST_BLOCK, runtime.memory_limit // block_bytes)
-        # What a working copy, and a sweep's intermediates, may each take.
-        share = source.nbytes if source.is_in_memory else source.nbytes // 2
-        share = max(self.group.gather(share))
-        self.spare_bytes = min(runtime.memory_limit // 3, max(share, _FREE_COPY_BYTES))
+        self.local_index = self.global_index(tuple(slice(0, size) for size in source.shape))
         self.observed, self.has_gaps = self.size, False
         self.mantissa, self.exponent, self.discarded, self.energy = 1.0, 0, 0.0, 1.0
-        self._residents: dict[np.dtype, Resident | None] = {}
+        self.known_spectra: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._residents: dict[np.dtype, Resident] = {}
         self._lock = threading.Lock()
+        self.plan_memory()
 
-    def _join_slabs(self, split_axis: int) -> None:
-        local, order = self.source.shape, len(self.source.shape)
-        slabs = self.group.gather((local, stored_dtype(self.source.array.dtype), split_axis))
-        if not order:
-            check_shape(local)
-        if whole_number(split_axis, "split_axis", least=-order) >= order:
-            raise ValueError(f"split_axis is {split_axis}, but x has {order} modes")
-        axis = self.split_axis = split_axis % order
-        across = {(len(shape), shape[:axis], shape[axis + 1 :], a) for shape, _, a in slabs}
-        if len(across) > 1:
-            shapes = [shape for shape, _, _ in slabs]
-            raise ValueError(f"the ranks' slabs of x must differ only in mode {axis}: {shapes}")
-        lengths = [shape[axis] for shape, _, _ in slabs]
-        self.shape = (*local[:axis], sum(lengths), *local[axis + 1 :])
-        check_shape(self.shape)
-        self.size = math.prod(self.shape)
-        self.stored_dtype = np.result_type(*(dtype for shape, dtype, _ in slabs if shape[axis]))
-        self._start = sum(lengths[: self.group.rank])
-        self.local_index = self.global_index(tuple(slice(0, size) for size in local))
+    def plan_memory(self) -> None:
+        """Share out the runtime's memory limit."""
+        limit, stored, itemsize = (
+            self.runtime.memory_limit,
+            self.slabs.most_bytes,
+            self.dtype.itemsize,
+        )
+        self.runtime.require_memory(_SMALLEST_BLOCK * _BLOCKS_IN_MEMORY * itemsize, "reading x")
+        self.block_entries = min(_LARGEST_BLOCK, limit // (_BLOCKS_IN_MEMORY * itemsize))
+        # What a sweep's intermediates, and the working copies together, may each take.
+        is_in_memory = self.slabs.are_in_memory
+        share = max(_FREE_COPY_BYTES, stored if is_in_memory else stored // 2)
+        self.spare_bytes = min(limit // 3, share)
+        self._copy_room = min(limit // 3, share if is_in_memory else _FREE_COPY_BYTES)
+        usual = min(max(_STAND_IN_ENTRIES[0], stored // (8 * itemsize)), _STAND_IN_ENTRIES[1])
+        self.stand_in_entries = min(usual, limit // (6 * itemsize))
+
+    def derived(self, array: Any, split_axis: int | None = None) -> Data:
+        """An array that is made from this one's scaled values, and has its share of memory."""
+        data = Data(
+            Source(array), self.runtime, self.split_axis if split_axis is None else split_axis
+        )
+        data.spare_bytes, data._copy_room = self.spare_bytes, self._copy_room
+        data.stand_in_entries = self.stand_in_entries
+        data.energy, data.discarded = self.energy, self.discarded
+        return data
 
     def adopt(self, survey: Survey) -> None:
         self.observed, self.has_gaps = survey.observed, survey.observed < self.size
@@ -111,6 +121,10 @@ class Data:
     def is_zero(self) -> bool:
         return self.mantissa == 0
 
+    @property
+    def slab_entries(self) -> int:
+        return math.prod(self.slabs.widest)
+
     def total(self, array: Any) -> Any:
         """The sum over all ranks."""
         return self.group.total(array)
@@ -123,18 +137,52 @@ class Data:
     def block_shape(self, max_entries: int) -> tuple[int, ...]:
         return block_shape(self.source.shape, max_entries, self.source.chunks, self.source.order)
 
+    def unit_spanning(self, modes: Sequence[int]) -> list[int] | None:
+        """Chunks for a pass whose blocks hold `modes` whole, if the file's own allow one."""
+        return spanning_unit(self.source.shape, modes, self.block_entries, self.source.chunks)
+
     def global_index(self, index: Index) -> Index:
         axis, part = self.split_axis, index[self.split_axis]
-        moved = slice(part.start + self._start, part.stop + self._start)
+        moved = slice(part.start + self.slabs.start, part.stop + self.slabs.start)
         return (*index[:axis], moved, *index[axis + 1 :])
 
     def blocks(self, max_entries: int | None = None) -> Iterator[Block]:
         """This rank's part, block by block. The values are fresh arrays."""
         return map(self.read, self.local_indices(max_entries))
 
+    def stored(self, index: Index) -> tuple[np.ndarray, np.ndarray | None]:
+        """`Source.read`, unless the job is to end."""
+        self.runtime.before_block()
+        return self.source.read(index)
+
+    def view(self, index: Index) -> tuple[np.ndarray, float]:
+        """Values that must not be changed, and the factor that makes them those of `read`."""
+        if (resident := self._as_it_is(self.dtype)) is None:
+            return self.read(index).values, 1.0
+        self.runtime.before_block()
+        return resident.values[index], resident.scale
+
     def read(self, index: Index) -> Block:
         """The block at slices of this rank's own part."""
-        stored, observed = self.source.read(index)
+        shape = [part.stop - part.start for part in index]
+        if math.prod(shape) > self.block_entries and not self.source.is_in_memory:
+            return self._assemble(index, self.dtype)
+        return self._scaled(index)
+
+    def _assemble(self, index: Index, dtype: np.dtype) -> Block:
+        shape, source = [part.stop - part.start for part in index], self.source
+        values = np.empty(shape, dtype)
+        observed = np.empty(shape, bool) if self.has_gaps else None
+        unit = block_shape(shape, self.block_entries, source.chunks, source.order)
+        for part, place in blocks_within(index, unit):
+            block = self._scaled(part)
+            values[place] = block.values
+            if observed is not None:
+                observed[place] = block.observed
+        return Block(self.global_index(index), values, observed)
+
+    def _scaled(self, index: Index) -> Block:
+        stored, observed = self.stored(index)
         beyond = self.exponent if abs(self.exponent) > 900 else 0
         scale = math.ldexp(1 / (self.mantissa or 1), beyond - self.exponent)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
@@ -150,41 +198,41 @@ class Data:
 
     def resident(self, dtype: np.dtype) -> Resident | None:
         """This rank's part in `dtype`: the user's own array, a copy if one fits, or None."""
+        if 0 in self.source.shape or not self.can_reside(dtype):
+            return None
         with self._lock:
-            if dtype not in self._residents:
-                if sum(map(self._copy_bytes, [dtype, *self._residents])) > self.spare_bytes:
+            if (resident := self._residents.get(dtype) or self._as_it_is(dtype)) is None:
+                if sum(map(self._copy_bytes, [dtype, *self._residents])) > self._copy_room:
                     self.release()
-                self._residents[dtype] = self._as_it_is(dtype) or self._copy(dtype)
-            return self._residents[dtype]
+                copy = self._assemble(tuple(slice(0, size) for size in self.source.shape), dtype)
+                resident = self._residents[dtype] = Resident(copy.values, 1.0, copy.observed)
+            return resident
 
     def can_reside(self, dtype: np.dtype) -> bool:
-        return self._as_it_is(dtype) is not None or self._copy_bytes(dtype) <= self.spare_bytes
+        has_room = self._is_plain(dtype) or self._copy_bytes(dtype) <= self._copy_room
+        return has_room and self.slab_entries <= plans.MOST_ENTRIES
+
+    def streaming_cost(self, dtype: np.dtype) -> float:
+        """What reading the data anew for each core adds to a sweep, in multiply-adds."""
+        return 0.0 if self.can_reside(dtype) else _COST_OF_READING * self.order * self.size
 
     def _copy_bytes(self, dtype: np.dtype) -> int:
-        return math.prod(self.source.shape) * (dtype.itemsize * (1 + self.has_gaps) + self.has_gaps)
+        return self.slab_entries * (dtype.itemsize * (1 + self.has_gaps) + self.has_gaps)
+
+    def _has_safe_norm(self, dtype: np.dtype) -> bool:
+        low, high = _SAFE_NORMS[np.finfo(dtype).dtype.itemsize]
+        return abs(self.exponent) < 900 and low < math.ldexp(self.mantissa, self.exponent) < high
+
+    def _is_plain(self, dtype: np.dtype) -> bool:
+        plain = self.slabs.plain_dtype
+        is_same = plain is not None and plain == dtype
+        return is_same and not self.has_gaps and self._has_safe_norm(dtype)
 
     def _as_it_is(self, dtype: np.dtype) -> Resident | None:
-        array, (low, high) = self.source.array, _SAFE_NORMS[np.finfo(dtype).dtype.itemsize]
-        if not self.source.is_in_memory or self.has_gaps or abs(self.exponent) > 900:
+        if not self._is_plain(dtype) or 0 in self.source.shape:
             return None
-        norm = math.ldexp(self.mantissa, self.exponent)
-        is_plain = array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned
-        if is_plain and low < norm < high and 0 < array.size <= plans.MOST_ENTRIES:
-            return Resident(np.asarray(array), 1 / norm, None)
-        return None
-
-    def _copy(self, dtype: np.dtype) -> Resident | None:
-        entries = math.prod(self.source.shape)
-        if not 0 < entries <= plans.MOST_ENTRIES or self._copy_bytes(dtype) > self.spare_bytes:
-            return None
-        values = np.empty(self.source.shape, dtype)
-        observed = np.empty(self.source.shape, bool) if self.has_gaps else None
-        for index in self.local_indices():
-            block = self.read(index)
-            values[index] = block.values
-            if observed is not None:
-                observed[index] = block.observed
-        return Resident(values, 1.0, observed)
+        scale = 1 / math.ldexp(self.mantissa, self.exponent)
+        return Resident(np.asarray(self.source.array), scale, None)
 
     def release(self) -> None:
         """Let go of any working copy."""
@@ -201,31 +249,37 @@ class Data:
     def residual(self, cores: Cores) -> float:
         """The squared error on the observed entries, from the real residual."""
 
-        def block_residual(index: Index) -> float:
-            block = self.read(index)
-            difference = block.values
-            difference -= contract.dense(cores.restrict(block.index))
-            if block.observed is not None:
-                difference *= block.observed
-            return float(np.vdot(difference, difference).real)
+        # Scaling the cores spares a scaled copy of each block.
+        is_direct = not self.has_gaps and cores.dtype == self.dtype
+        is_direct = is_direct and self._has_safe_norm(self.dtype)
+        norm = math.ldexp(self.mantissa, self.exponent) if is_direct else 1.0
+        if is_direct:
+            cores = cores.with_matrix(0, cores.matrix(0) * norm)
 
-        indices = self.local_indices(self.entries_per_block(cores))
-        parts = self.runtime.map(block_residual, indices, self.reading_threads)
+        def block_residual(index: Index) -> float:
+            fit = contract.dense(cores.restrict(self.global_index(index)))
+            if is_direct:
+                difference = np.subtract(fit, self.stored(index)[0], out=fit, casting="unsafe")
+            else:
+                _, difference, observed = self.read(index)
+                difference -= fit
+                if observed is not None:
+                    difference *= observed
+            return float(np.vdot(difference, difference).real) / norm**2
+
+        entries = self.entries_per_block(cores)
+        if self.source.is_in_memory and cores.size < _RESIDUAL_BLOCK // 8:
+            entries = min(entries, _RESIDUAL_BLOCK)
+        parts = self.runtime.map(block_residual, self.local_indices(entries), self.reading_threads)
         return float(self.total(math.fsum(parts))) + self.discarded
 
     def packed_gaps(self) -> np.ndarray | None:
         """One bit per entry of the whole array, set in the gaps; None if those do not fit."""
-        length = -(-self.size // 8)
-        if 2 * length > self.spare_bytes:
+        if self.size // 4 > self.spare_bytes:
             return None
-        packed = np.zeros(length, np.uint8)
-        for block in self.blocks(self.block_entries // 4):
-            assert block.observed is not None
-            places = np.nonzero(~block.observed)
-            moved = tuple(own + part.start for own, part in zip(places, block.index, strict=True))
-            flat = np.ravel_multi_index(moved, self.shape)
-            np.add.at(packed, flat >> 3, (128 >> (flat & 7)).astype(np.uint8))
-        return self.total(packed)
+        blocks = self.blocks(self.block_entries // 4)
+        masks = ((index, observed) for index, _, observed in blocks if observed is not None)
+        return self.total(pack_gaps(self.shape, masks))
 
     @property
     def reading_threads(self) -> int:
@@ -238,9 +292,11 @@ class Data:
 
     def entries_per_block(self, cores: Cores, mode: int | None = None) -> int:
         """The largest block whose contraction with `cores` keeps within the spare memory."""
+        # A rank's own chunks must not decide whether it alone refuses.
+        layout: Any = () if self.is_distributed else (self.source.chunks, self.source.order)
         entries = self.block_entries
         while True:
-            shape = self.block_shape(entries)
+            shape = block_shape(self.slabs.widest, entries, *layout)
             plan = plans.dense_plan(shape, cores.ranks)
             if mode is not None:
                 plan = plans.projection_plan(shape, cores.ranks, range(mode, mode + 1))

@@ -5,7 +5,6 @@ import numpy as np
 from .._contraction.cores import Cores
 from .blocks import Index
 from .data import Data, fill
-from .source import Source
 
 
 class _FilledArray:
@@ -23,8 +22,7 @@ def filled(data: Data, filler: Cores) -> Data:
 
     A network's error on it is no less than its error on the observed entries.
     """
-    whole = Data(Source(_FilledArray(data, filler)), data.runtime, data.split_axis)
-    whole.spare_bytes = data.spare_bytes
+    whole = data.derived(_FilledArray(data, filler))
     whole.block_entries = data.entries_per_block(filler)
     energies = [np.vdot(block.values, block.values).real for block in whole.blocks()]
     whole.energy = whole.total(float(sum(energies)))

@@ -59,23 +59,27 @@ class Source:
                 f"mask has shape {tuple(self.mask.shape)}, "
                 f"which does not broadcast to x's shape {self.shape}"
             )
-        self._mapping = _memory_map(self.array)
+        self._mapping, self._is_shared = _memory_map(self.array)
         self.is_in_memory = isinstance(self.array, np.ndarray) and self._mapping is None
+        flags = self.array.flags if self.is_in_memory else None
+        self.is_plain = flags is not None and flags.c_contiguous and flags.aligned
         self.nbytes = math.prod(self.shape) * self.array.dtype.itemsize
         chunks = getattr(self.array, "chunks", None)
         is_regular = isinstance(chunks, tuple | list) and all(isinstance(c, int) for c in chunks)
         self.chunks = chunks if is_regular else None
         self.order = getattr(self.array, "order", "C")
-        if isinstance(self.array, np.ndarray) and np.isfortran(self.array):
-            self.order = "F"
+        if isinstance(self.array, np.ndarray):
+            pairs = zip(self.array.strides, self.shape, strict=True)
+            strides = [abs(stride) for stride, size in pairs if size > 1]
+            self.order = "F" if strides and strides[0] < strides[-1] else "C"
 
     def read(self, index: Index) -> tuple[np.ndarray, np.ndarray | None]:
-        """A block as it is stored, and where the mask and the array call it observed, if not all."""
+        """A block as stored, and where the mask and the array call it observed, if not all."""
         block = self.array[index]
         observed = ~np.ma.getmaskarray(block) if np.ma.is_masked(block) else None
         values = np.asarray(block)
         if self._mapping is not None:
-            values = values.copy()
+            values = values.copy(order="K")
             self._drop_mapped_pages()
         if self.mask is not None:
             allowed = np.broadcast_to(self._read_mask(index), values.shape)
@@ -93,7 +97,7 @@ class Source:
 
     def _drop_mapped_pages(self) -> None:
         # Pages of a shared mapping count as the process's memory; the system's cache keeps them.
-        if getattr(self.array, "mode", "c") != "c":
+        if self._is_shared:
             with contextlib.suppress(AttributeError, OSError, ValueError):
                 self._mapping.madvise(mmap.MADV_DONTNEED)
 
@@ -119,7 +123,10 @@ def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def _memory_map(array: Any) -> Any:
+def _memory_map(array: Any) -> tuple[Any, bool]:
+    """The mapping behind an array, if any, and whether its pages are known to be the file's."""
+    is_shared = False
     while isinstance(array, np.ndarray):
+        is_shared = getattr(array, "mode", None) in ("r", "r+", "w+")
         array = array.base
-    return array if isinstance(array, mmap.mmap) else None
+    return array if isinstance(array, mmap.mmap) else None, is_shared

@@ -87,6 +87,9 @@ def _offsets(shape: Sequence[int], modes: Modes, limit: int) -> np.ndarray:
 def gather(data: Data) -> Block:
     """All of a small array, on every rank."""
     if not data.is_distributed:
+        resident = data.resident(data.dtype)
+        if resident is not None and resident.scale == 1:
+            return Block(data.local_index, resident.values, resident.observed)
         return data.read(data.local_index)
     values, observed = np.zeros(data.shape, data.dtype), np.zeros(data.shape, np.uint8)
     for block in data.blocks():
@@ -108,7 +111,7 @@ def unfolding_grams(
 ) -> list[tuple[np.ndarray, int]]:
     """`unfolding_gram` of the data for each choice of row modes; of `whole` if that is at hand.
 
-    Columns that are spread over several ranks are left out.
+    Columns that are spread over several ranks, or over too many of a file's chunks, are left out.
     """
     if whole is not None:
         return data.runtime.map(functools.partial(_block_gram, whole), unfoldings)
@@ -138,14 +141,13 @@ def _passes(data: Data, unfoldings: list[Modes]) -> Iterator[tuple[list[int], li
     """Few passes over this rank's part: a shape to read in, and whose columns that keeps whole."""
     local, limit = data.source.shape, data.block_entries
     pending = [rows for rows in unfoldings if all(local[k] == data.shape[k] for k in rows)]
+    pending = [rows for rows in pending if data.unit_spanning(rows) is not None]
     while pending and 0 not in local:
-        unit = list(data.source.chunks or [1] * data.order)
-        if math.prod(unit) * math.prod(local[k] for k in pending[0]) > limit:
-            unit = [1] * data.order
-        for rows in pending:
-            wider = [local[k] if k in rows else min(n, local[k]) for k, n in enumerate(unit)]
+        unit = data.unit_spanning(pending[0]) or []
+        for rows in pending[1:]:
+            wider = [local[k] if k in rows else n for k, n in enumerate(unit)]
             # Leave room for long runs along the fast modes, without which reading is slow.
-            if math.prod(wider) <= (limit if rows == pending[0] else limit // 1024):
+            if math.prod(wider) <= limit // 1024:
                 unit = wider
         block = block_shape(local, limit, unit, data.source.order)
         served = [rows for rows in pending if all(block[k] == local[k] for k in rows)]

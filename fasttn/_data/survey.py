@@ -1,15 +1,13 @@
 """The first pass over an array: its norm, free of overflow, and its gaps."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import Index
-from .source import Source
-
 _SAFE_ENERGY = 1e-200, 1e200
+_PIECE_ENTRIES = 2**15
 
 
 class Survey(NamedTuple):
@@ -20,8 +18,12 @@ class Survey(NamedTuple):
     exponent: int
 
 
-def survey_blocks(source: Source, indices: Iterable[Index], dtype: np.dtype) -> Survey:
-    return combine(_survey_block(*source.read(index), dtype) for index in indices)
+def survey_blocks(
+    blocks: Iterable[tuple[np.ndarray, np.ndarray | None]], dtype: np.dtype
+) -> Survey:
+    """Survey some blocks as they are stored, each with its mask or None."""
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        return combine(survey for block in blocks for survey in _survey_block(*block, dtype))
 
 
 def combine(surveys: Iterable[Survey]) -> Survey:
@@ -37,17 +39,26 @@ def times_power_of_two(values: np.ndarray, exponent: int) -> np.ndarray:
     return values * 2.0**half * 2.0 ** (exponent - half) if exponent else values
 
 
-def _survey_block(values: np.ndarray, observed: np.ndarray | None, dtype: np.dtype) -> Survey:
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        values = (values if observed is None else values[observed]).astype(dtype, copy=False)
-        values = values.ravel(order="K")
+def _survey_block(
+    values: np.ndarray, observed: np.ndarray | None, dtype: np.dtype
+) -> Iterator[Survey]:
+    flat = values.ravel(order="K") if observed is None else values[observed]
+    # Values that must be converted go through the cache a piece at a time.
+    step = max(1, flat.size) if flat.dtype == dtype else _PIECE_ENTRIES
+    for start in range(0, flat.size, step):
+        yield _survey_piece(flat[start : start + step].astype(dtype, copy=False))
+
+
+def _survey_piece(values: np.ndarray) -> Survey:
+    energy = float(np.vdot(values, values).real)
+    if math.isnan(energy):
+        values = values[values == values]
         energy = float(np.vdot(values, values).real)
-        if _SAFE_ENERGY[0] < energy < _SAFE_ENERGY[1]:
-            return Survey(values.size, energy, 0)
-        values = values[~np.isnan(values)]
-        peak = float(np.abs(values.view(np.float64)).max(initial=0))
-        if peak == math.inf:
-            raise ValueError("x holds infinity among its observed values")
-        exponent = math.frexp(peak)[1]
-        values = times_power_of_two(values, -exponent)
-        return Survey(values.size, float(np.vdot(values, values).real), exponent)
+    if _SAFE_ENERGY[0] < energy < _SAFE_ENERGY[1]:
+        return Survey(values.size, energy, 0)
+    peak = float(np.abs(values.view(np.float64)).max(initial=0))
+    if peak == math.inf:
+        raise ValueError("x holds infinity among its observed values")
+    exponent = math.frexp(peak)[1]
+    values = times_power_of_two(values, -exponent)
+    return Survey(values.size, float(np.vdot(values, values).real), exponent)

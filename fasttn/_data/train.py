@@ -1,20 +1,24 @@
 """TT-SVD: the chain that one pass of truncated SVDs gives, in any order of the modes."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._contraction.cores import Cores, rank_matrix
+from .._errors import MemoryLimitError
+from .._limits import format_bytes
+from .blocks import Index
 from .data import Data
+from .modes import ModeSpectrum, mode_spectrum
+from .spectra import multiply_mode
 
 _GRAM_REACH = 1e-10
+_PURPOSE = "a first network within this error"
 
 
 def fits_in_memory(data: Data) -> bool:
-    """Whether `train` can hold its working copies."""
-    needed = max(data.group.gather(math.prod(data.source.shape))) * data.dtype.itemsize
-    return needed <= data.spare_bytes and 5 * needed <= data.runtime.memory_limit
+    """Whether `train` works on a copy, and need not pass over the data once for each cut."""
+    return data.slab_entries <= data.stand_in_entries
 
 
 def train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
@@ -23,9 +27,12 @@ def train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
     Each cut may discard an even share of what the earlier ones left. The cuts run towards the
     last mode; under MPI they run from both ends to the shared mode, so only Gram matrices travel.
     """
+    if not fits_in_memory(data) and data.order > 1:
+        return _streamed_train(data, goal, modes)
     centre = modes.index(data.split_axis) if data.is_distributed else data.order - 1
     resident = None if data.has_gaps else data.resident(data.dtype)
-    values, scale = resident[:2] if resident else (data.read(data.local_index).values, 1.0)
+    own = tuple(slice(0, size) for size in data.source.shape)
+    values, scale = resident[:2] if resident else data.view(own)
     rest, spare = values.transpose(modes), (goal - data.discarded) / scale**2
     # `rest` has the bond on each side merged into its first and last axis.
     sizes, bonds = list(rest.shape), [1] * (data.order + 1)
@@ -34,7 +41,12 @@ def train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
     for done, place in enumerate(places):
         rows = sizes[place] * bonds[place if place < centre else place + 1]
         matrix = rest.reshape(rows, -1) if place < centre else rest.reshape(-1, rows).T
-        basis, used = _leading_vectors(data, matrix, spare / (len(places) - done), goal)
+        allowance = spare / (len(places) - done)
+        if done == 0 and goal >= _GRAM_REACH and modes[place] in data.known_spectra:
+            energies, vectors = data.known_spectra[modes[place]]
+            basis, used = ModeSpectrum(energies / scale**2, vectors).cut(allowance)
+        else:
+            basis, used = _leading_vectors(data, matrix, allowance, goal)
         spare -= used
         if place < centre:
             bonds[place + 1], pieces[place] = basis.shape[1], basis
@@ -43,8 +55,8 @@ def train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
             bonds[place], pieces[place] = basis.shape[1], basis.T
             rest = matrix.T @ basis.conj()
     middle = np.zeros((bonds[centre], data.shape[modes[centre]], bonds[centre + 1]), data.dtype)
-    own = middle[:, data.local_index[modes[centre]]]
-    own[:] = scale * rest.reshape(own.shape)
+    part = middle[:, data.local_index[modes[centre]]]
+    part[:] = scale * rest.reshape(part.shape)
     pieces[centre] = data.total(middle)
 
     matrices = list(pieces)
@@ -62,24 +74,81 @@ def _leading_vectors(
 ) -> tuple[np.ndarray, float]:
     """The fewest left singular vectors that leave at most `allowance`, and what they leave."""
     rows, columns = matrix.shape
-    if goal < _GRAM_REACH or (rows > columns and not data.is_distributed):
+    is_tall = rows > columns and not data.is_distributed
+    side = columns if is_tall else rows
+    data.runtime.require_memory(5 * side * side * matrix.itemsize, _PURPOSE)
+    if goal < _GRAM_REACH:
         # Triangular factors keep the digits that a Gram matrix loses.
-        if rows < columns or data.is_distributed:
+        if not is_tall:
             matrix = np.vstack(data.group.gather(np.linalg.qr(matrix.T, mode="r"))).T
         vectors, singular, _ = np.linalg.svd(matrix, full_matrices=False)
         energies = singular**2
     else:
-        data.runtime.require_memory(5 * rows * rows * matrix.itemsize, "a tensor train of x")
-        energies, vectors = np.linalg.eigh(data.total(matrix @ matrix.conj().T))
+        gram = matrix.conj().T @ matrix if is_tall else data.total(matrix @ matrix.conj().T)
+        energies, vectors = np.linalg.eigh(gram)
         energies, vectors = energies[::-1].clip(0), vectors[:, ::-1]
-    kept, left = data.group.gather(kept_and_left(energies, allowance))[0]
-    basis = np.ascontiguousarray(vectors[:, :kept])
-    data.group.agree(basis)
-    return basis, left
+    basis, left = ModeSpectrum(energies, vectors).cut(allowance)
+    if is_tall and goal >= _GRAM_REACH:
+        basis = np.linalg.qr(matrix @ basis)[0]
+    return data.group.share((basis, left))
 
 
-def kept_and_left(energies: np.ndarray, allowance: float) -> tuple[int, float]:
-    """How many of some falling energies to keep so that the rest is within `allowance`."""
-    tails = np.append(np.cumsum(energies[::-1])[::-1], 0)
-    kept = max(1, int(np.argmax(tails <= max(allowance, 0))))
-    return kept, float(tails[kept])
+class _Peeled:
+    """The data with one mode projected on a basis, whose index joins that of `neighbour`."""
+
+    def __init__(self, data: Data, end: int, neighbour: int, basis: np.ndarray) -> None:
+        self._data, self._end, self._neighbour, self._basis = data, end, neighbour, basis
+        shape, chunks = list(data.source.shape), list(data.source.chunks or [1] * data.order)
+        for sizes in (shape, chunks):
+            sizes[neighbour] *= basis.shape[1]
+            del sizes[end]
+        self.shape, self.chunks = tuple(shape), tuple(chunks)
+        self.dtype, self.order = data.dtype, data.source.order
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        end, (size, rank) = self._end, self._basis.shape
+        wide = [*index[:end], slice(0, size), *index[end:]]
+        part = wide[self._neighbour]
+        wide[self._neighbour] = slice(part.start // rank, -(-part.stop // rank))
+        values, scale = self._data.view(tuple(wide))
+        values = multiply_mode(values, end, scale * self._basis.conj().T)
+        axis = self._neighbour - (self._neighbour > end)
+        values = np.moveaxis(values, end, axis + 1)
+        values = values.reshape(*values.shape[:axis], -1, *values.shape[axis + 2 :])
+        first = part.start % rank
+        return values[(*[slice(None)] * axis, slice(first, first + part.stop - part.start))]
+
+
+def _streamed_train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
+    """Make the cut at one end in a pass over the data, and the others on what that leaves."""
+    ends = [modes[:2], modes[:-3:-1]]
+    if not data.slabs.are_in_memory:  # A file is quickest to read along its fast modes.
+        ends.sort(reverse=data.group.share(data.source.order) == "C")
+    spare = goal - data.discarded
+    for end, neighbour in ends:  # noqa: B007
+        if goal >= _GRAM_REACH and (spectrum := mode_spectrum(data, end)) is not None:
+            basis, left = spectrum.cut(spare / (data.order - 1))
+            if left <= spare:
+                break
+    else:
+        needed = format_bytes(6 * data.slab_entries * data.dtype.itemsize)
+        limit = format_bytes(data.runtime.memory_limit)
+        raise MemoryLimitError(f"{_PURPOSE} needs {needed}, but the memory limit leaves {limit}")
+    rank = basis.shape[1]
+    least = data.shape[neighbour] * rank * data.dtype.itemsize
+    data.runtime.require_memory(6 * least, _PURPOSE)
+    split_axis = data.split_axis - (data.split_axis > end) if data.is_distributed else 0
+    rest = data.derived(_Peeled(data, end, neighbour, basis), split_axis)
+    rest.block_entries = max(1, data.block_entries * rank // data.shape[end])
+    rest.discarded += left
+    cores, error = train(rest, goal, [mode - (mode > end) for mode in modes if mode != end])
+
+    tensors = [np.expand_dims(tensor, end) for tensor in cores.tensors()]
+    tensors.insert(end, np.ones([1] * data.order))
+    joined = np.moveaxis(tensors[neighbour], (neighbour, end), (0, 1))
+    joined = joined.reshape(-1, rank, *joined.shape[2:])
+    tensors[neighbour] = np.moveaxis(joined, (0, 1), (neighbour, end))
+    tensors[end] = np.moveaxis(
+        basis.reshape(-1, rank, *[1] * (data.order - 2)), (0, 1), (end, neighbour)
+    )
+    return Cores.from_tensors(tensors), error

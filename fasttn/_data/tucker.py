@@ -12,16 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._contraction.cores import Cores
-from .blocks import block_indices
 from .data import Data
-from .source import Source
-from .spectra import multiply_mode, unfolding_gram
-from .train import kept_and_left
+from .modes import mode_spectrum, projected_slab
 
-_LONGEST_MODE = 2048
 _LEAST_SAVING = 0.1
 # Gram matrices resolve energies no finer than this.
 _RESOLUTION = 1e-14
+# Shares of the goal: what a faint direction holds, and what faint or any directions may take.
+_FAINT, _NOISE_SHARE, _SIGNAL_SHARE = 0.03, 0.995, 0.5
 
 
 class Reduced(NamedTuple):
@@ -52,81 +50,75 @@ class Reduced(NamedTuple):
         return Cores.from_matrices(matrices, cores.ranks)
 
 
-def reduce_modes(data: Data, allowance: float) -> Reduced:
-    """Discard at most `allowance` more of the squared norm, if what is left fits in memory.
+def reduce_modes(data: Data, allowance: float, goal: float | None = None) -> Reduced:
+    """Discard about `allowance` more of the squared norm, if what is left fits in memory.
 
-    Arrays with gaps stay as they are, and so does the mode that MPI ranks share.
+    To make it fit, more may go if that looks like noise and leaves room within the squared error
+    `goal`. Arrays with gaps stay as they are, and so does the mode that MPI ranks share.
     """
+    reduced = Reduced(data, {})
     if data.has_gaps or allowance < _RESOLUTION * max(data.shape):
-        return Reduced(data, {})
+        return reduced
+    goal = goal or data.discarded + allowance
+    if data.slab_entries > data.stand_in_entries:
+        reduced = _all_at_once(data, allowance, goal)
+        if not reduced.bases:
+            return reduced
+    used = reduced.data.discarded - data.discarded
+    if used <= allowance and data.discarded <= allowance:
+        allowance -= used
+    else:
+        allowance *= 1 - reduced.data.discarded / goal
+    return reduced.then(_one_by_one(reduced.data, allowance))
+
+
+def _reducible_modes(data: Data) -> list[int]:
     modes = sorted(range(data.order), key=lambda mode: data.shape[mode])
-    modes = [k for k in modes if data.shape[k] > 1]
-    modes = [k for k in modes if not (data.is_distributed and k == data.split_axis)]
-    bases: dict[int, np.ndarray] = {}
-    pending: dict[int, np.ndarray] = {}
+    shared = data.split_axis if data.is_distributed else None
+    return [mode for mode in modes if data.shape[mode] > 1 and mode != shared]
+
+
+def _one_by_one(data: Data, allowance: float) -> Reduced:
+    """Each mode sees what the earlier ones left, so that no energy is charged twice."""
+    reduced, modes = Reduced(data, {}), _reducible_modes(data)
     for done, mode in enumerate(modes):
-        spectrum = _mode_spectrum(data, mode)
-        if spectrum is None:
+        if (spectrum := mode_spectrum(reduced.data, mode)) is None:
             continue
-        energies, vectors = spectrum
-        kept, left = kept_and_left(energies, allowance / (len(modes) - done))
-        if kept <= (1 - _LEAST_SAVING) * data.shape[mode]:
+        basis, left = spectrum.cut(allowance / (len(modes) - done))
+        if basis.shape[1] <= (1 - _LEAST_SAVING) * data.shape[mode] and left <= allowance:
             allowance -= left
-            pending[mode] = np.ascontiguousarray(vectors[:, :kept])
-        if pending and 3 * _local_bytes(data, pending) <= 2 * data.spare_bytes:
-            data = _projected(data, pending)
-            bases |= pending
-            pending = {}
-    return Reduced(data, bases)
-
-
-def _local_bytes(data: Data, bases: dict[int, np.ndarray]) -> int:
-    return max(data.group.gather(math.prod(_local_shape(data, bases)))) * data.dtype.itemsize
-
-
-def _local_shape(data: Data, bases: dict[int, np.ndarray]) -> list[int]:
-    return [bases[k].shape[1] if k in bases else size for k, size in enumerate(data.source.shape)]
-
-
-def _mode_spectrum(data: Data, mode: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The squared singular values of a mode's unfolding, falling, and its left vectors."""
-    size, itemsize = data.shape[mode], data.dtype.itemsize
-    rest = data.size // size
-    if size > 2 * rest and rest <= _LONGEST_MODE and not data.is_distributed:
-        if 4 * data.size * itemsize > data.spare_bytes:
-            return None
-        whole = data.read(data.local_index).values
-        vectors, values, _ = np.linalg.svd(_unfold(whole, mode), full_matrices=False)
-        return values**2, vectors
-    if size > _LONGEST_MODE or 5 * size * size * itemsize > data.spare_bytes:
-        return None
-    chunks = list(data.source.chunks or [1] * data.order)
-    if math.prod(chunks) // chunks[mode] * size > data.block_entries:
-        chunks = [1] * data.order
-    chunks[mode] = size
-    gram = np.zeros((size, size), data.dtype)
-    for index in block_indices(data.source.shape, data.block_entries, chunks, data.source.order):
-        gram += unfolding_gram(data.read(index).values, (mode,))[0]
-    energies, vectors = np.linalg.eigh(data.total(gram))
-    data.group.agree(energies)
-    data.group.agree(vectors := np.ascontiguousarray(vectors))
-    return np.maximum(energies[::-1], 0), vectors[:, ::-1]
-
-
-def _unfold(values: np.ndarray, mode: int) -> np.ndarray:
-    return np.moveaxis(values, mode, 0).reshape(values.shape[mode], -1)
-
-
-def _projected(data: Data, bases: dict[int, np.ndarray]) -> Data:
-    core = np.zeros(_local_shape(data, bases), data.dtype)
-    for index in data.local_indices():
-        values = data.read(index).values
-        # Modes that the block spans shrink it, so they go first.
-        for mode in sorted(bases, key=lambda k: bases[k].shape[1] / values.shape[k]):
-            values = multiply_mode(values, mode, bases[mode][index[mode]].conj().T)
-        core[tuple(slice(None) if k in bases else part for k, part in enumerate(index))] += values
-    reduced = Data(Source(core), data.runtime, data.split_axis)
-    reduced.spare_bytes = data.spare_bytes
-    reduced.energy = data.energy
-    reduced.discarded = max(0.0, data.energy - data.total(float(np.vdot(core, core).real)))
+            reduced = reduced.then(_projected(reduced.data, {mode: basis}))
     return reduced
+
+
+def _all_at_once(data: Data, allowance: float, goal: float) -> Reduced:
+    """A stand-in that fits in memory, from one pass once the spectra are known."""
+    measured = {mode: mode_spectrum(data, mode) for mode in _reducible_modes(data)}
+    spectra = {mode: spectrum for mode, spectrum in measured.items() if spectrum is not None}
+    data.known_spectra |= spectra
+    kept = list(data.slabs.widest)
+    for mode, spectrum in spectra.items():
+        kept[mode] = spectrum.cut(allowance / len(spectra))[0].shape[1]
+    while math.prod(kept) > data.stand_in_entries:
+        # The direction that holds the least energy for the entries that it takes.
+        losses = [(spectra[k].energies[kept[k] - 1] * kept[k], k) for k in spectra if kept[k] > 1]
+        if not losses:
+            return Reduced(data, {})
+        kept[min(losses)[1]] -= 1
+    tails = [spectrum.energies[kept[mode] :] for mode, spectrum in spectra.items()]
+    # Dropping directions that matter one by one would keep the search from good networks.
+    is_faint = all(tail.max(initial=0) <= _FAINT * goal for tail in tails)
+    most = max(data.discarded + allowance, (_NOISE_SHARE if is_faint else _SIGNAL_SHARE) * goal)
+    if data.discarded + max(tail.sum() for tail in tails) > most:
+        return Reduced(data, {})
+    bases = {k: spectra[k].vectors[:, : kept[k]] for k in spectra if kept[k] < data.shape[k]}
+    reduced = _projected(data, bases)
+    return reduced if reduced.data.discarded <= most else Reduced(data, {})
+
+
+def _projected(data: Data, bases: dict[int, np.ndarray]) -> Reduced:
+    bases = {mode: np.ascontiguousarray(basis) for mode, basis in bases.items()}
+    core = projected_slab(data, bases)
+    smaller = data.derived(core)
+    smaller.discarded = max(0.0, data.energy - data.total(float(np.vdot(core, core).real)))
+    return Reduced(smaller, bases)

@@ -14,16 +14,19 @@ import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite
 import numba
 import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
+from numba.core.runtime import rtsys
 
 from .._atomic import atomic_path
+from .linking import IS_TESTED_NUMBA, LinkOnlyCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,17 +50,20 @@ def kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """A kernel that only other kernels call, which spares compiling a Python entry for it."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    pipeline = LinkOnlyCompiler if IS_TESTED_NUMBA else compiler.Compiler
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=pipeline, **_OPTIONS)(function)
 
 
-@functools.cache
-def cache_folders() -> tuple[Path, ...]:
+def cache_folders() -> Iterator[Path]:
     """Where compiled kernels are looked for; the first that can be written takes new ones."""
     if numba.config.CACHE_DIR:
-        return (Path(numba.config.CACHE_DIR) / "fasttn", *_private_temporary_folder())
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    in_home = [Path(home) / "fasttn"] if os.path.isabs(home) else []
-    return (_HERE / "__pycache__", *in_home, *_private_temporary_folder())
+        yield Path(numba.config.CACHE_DIR) / "fasttn"
+    else:
+        yield _HERE / "__pycache__"
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        if os.path.isabs(home):
+            yield Path(home) / "fasttn"
+    yield from _private_temporary_folder()
 
 
 def _private_temporary_folder() -> list[Path]:
@@ -84,16 +90,23 @@ class _Cache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module = function.__module__.rpartition(".")[2]
         self._name = function.__name__
+        # Taken now, since an upgrade may replace the files while this process runs.
+        self._source = _source_hash(self._module)
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         arguments = tuple(getattr(signature, "args", signature))
-        versions = sys.implementation.cache_tag, numba.__version__, np.__version__
-        key = _source_hash(self._module), str(arguments), codegen.magic_tuple(), versions
-        digest = hashlib.sha256(repr((key, numba.config.BOUNDSCHECK)).encode()).hexdigest()
+        versions = [library.__version__ for library in (llvmlite, numba, np)]
+        settings = sys.implementation.cache_tag, numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        key = self._source, str(arguments), codegen.magic_tuple(), versions, settings
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()
         return f"{self._module}.{self._name}.{digest[:24]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        if IS_TESTED_NUMBA:
+            # A refresh imports all of Numba's implementations, which only compiling needs.
+            rtsys.initialize(target_context)
+        else:
+            target_context.refresh()
         name = self._file_name(sig, target_context.codegen())
         for folder in cache_folders():
             try:
@@ -103,6 +116,7 @@ class _Cache(NullCache):
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
                 return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored[32:]))
         _log.debug("compiling %s", self._name)
+        target_context.refresh()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
