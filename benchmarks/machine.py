@@ -5,6 +5,7 @@ import ctypes
 import gc
 import importlib.metadata
 import math
+import os
 import platform
 import re
 from collections.abc import Callable
@@ -14,7 +15,6 @@ from typing import TypeVar
 from threadpoolctl import threadpool_info
 
 import fasttn
-from fasttn._machine import usable_cores, usable_memory
 
 Result = TypeVar("Result")
 
@@ -28,7 +28,8 @@ def describe_machine() -> str:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
     blas = {pool["internal_api"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-    hardware = f"{processor}, {usable_cores()} cores, {usable_memory() / 2**30:.0f} GiB"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    hardware = f"{processor}, {cores} cores"
     return f"{hardware}, {platform.system()}; {', '.join([*versions, *sorted(blas)])}"
 
 
