@@ -49,7 +49,7 @@ def test_exact_arrays_come_back(name):
     assert found.report.error == pytest.approx(error, abs=1e-6)
 
 
-@pytest.mark.parametrize("init", ["cuts", "slices"])
+@pytest.mark.parametrize("init", ["cuts", "slices", "random"])
 @pytest.mark.parametrize("shape", [(5,), (4, 5), (1, 1, 1), (3, 4, 5)])
 def test_zeros_and_ones_need_no_bond(shape, init):
     for value in 0.0, 1.0:

@@ -109,7 +109,7 @@ def update_diagonal(
         for column in range(rank):
             system[row, column] /= diagonal[row] * diagonal[column]
 
-    weights, steps = (rule[RHO], rule[BETA]), np.int64(rule[STEPS])
+    weights, steps = (rule[RHO], rule[BETA]), int(rule[STEPS])
     rise = admm_steps(system, system[rank], diagonal, penalty, weights, steps, factors)
     is_accepted, survivors = rise < (0.0 if rule[GUARDED] else np.inf), 0
     for row in range(rank):

@@ -13,14 +13,20 @@ from .factored import Factored
 from .published import PUBLISHED
 
 # The ridge is the squared error times a share that falls by this in every iteration.
-_DECAY = 0.85
-_NEGLIGIBLE_SHARE = 1e-3
+_DECAY, _NEGLIGIBLE_SHARE = 0.85, 1e-3
 # With gaps, some ridge stays against overfitting.
 _SHARE_WITH_GAPS = 0.01
 # The fit has stalled when an iteration takes less than this share off the squared error.
 _STALL = 0.01
+# The share of the price that the first round asks, and its rise from round to round.
 _FIRST_LEVEL, _RISE = 1 / 16, 1.4
-_SHORTEST_PAUSE, _FIRST_PAUSE, _BALANCE_PAUSE = 3, 8, 12
+# Iterations between rounds, before the first, and between balancings of the bonds.
+_SHORTEST_PAUSE, _FIRST_PAUSE, _BALANCE_PAUSE, _DRAINING_PAUSE = 3, 8, 12, 2
+# A slice of a lower squared norm than this is rounding.
+_ROUNDING = 1e-14
+# Among guessed ranks, a fit spreads over the spare slices unless a strong ridge drains them. In
+# units of gamma: the squared error that this ridge assumes, and the squared norm of a spare slice.
+_DRAINING_ERROR, _SPARE_SLICE = 300, 0.1
 
 
 def price_per_number(data: Data, gamma: float) -> float:
@@ -38,36 +44,47 @@ class AdaptiveWeights:
 
     accelerates = True
 
-    def __init__(self, data: Data, gamma: float, is_fitted: bool) -> None:
+    def __init__(self, data: Data, gamma: float, is_fitted: bool, is_guessed: bool) -> None:
         self.rule = np.zeros(fields.RULE_FIELDS)
         self.rule[[fields.RHO, fields.BETA]] = PUBLISHED["rho"], PUBLISHED["beta"]
         self.rule[[fields.STEPS, fields.GUARDED]] = PUBLISHED["steps"], True
         self.may_delete, self.is_settled = False, gamma == 0
         self._price = price_per_number(data, gamma)
         self._observed_share = data.observed / data.size
+        self._guessed_gamma = gamma if is_guessed and data.order > 2 else 0.0
         self._share = 0.0 if is_fitted else 1.0
         self._least_share = _SHARE_WITH_GAPS if data.has_gaps else 0.0
         self._error, self._size = 0.0 if is_fitted else 0.1, 0
-        self._level = _FIRST_LEVEL
-        self._pause, self._since_gauge = _SHORTEST_PAUSE if is_fitted else _FIRST_PAUSE, 0
-        self._since_round, self._is_due = 0, False
+        self._level, self._pause = _FIRST_LEVEL, _SHORTEST_PAUSE if is_fitted else _FIRST_PAUSE
+        self._since_gauge = self._since_round = 0
+
+    @property
+    def _is_draining(self) -> bool:
+        return self._guessed_gamma > 0 and self._share > _NEGLIGIBLE_SHARE
 
     def prepare(self, network: Factored) -> Factored:
         """Set `rule` for the next iteration; returns the network that it starts from."""
-        rule, cores = self.rule, network.cores
-        rule[fields.MU] = max(self._share, self._least_share) * min(self._error, 1.0)
-        self.may_delete, self._size = self._is_due, cores.size
-        rule[fields.PRICE] = self._is_due * self._level * self._price / self._observed_share
-        if self._is_due:
-            # A slice that carries more than the whole error is signal, and stays unless the
-            # network's price is more than the data is worth.
-            is_affordable = self._price * cores.size < 1
-            rule[fields.CAP] = self._error / self._observed_share if is_affordable else math.inf
-        elif self._since_gauge < _BALANCE_PAUSE or self._share < _NEGLIGIBLE_SHARE:
+        rule, cores, is_round = self.rule, network.cores, self.may_delete
+        error = max(self._error, self._is_draining * _DRAINING_ERROR * self._guessed_gamma)
+        rule[fields.MU] = max(self._share, self._least_share) * min(error, 1.0)
+        rule[fields.PRICE] = is_round * self._level * self._price / self._observed_share
+        self._size = cores.size
+        pause = _DRAINING_PAUSE if self._is_draining else _BALANCE_PAUSE
+        if is_round:
+            rule[fields.CAP] = self._cap()
+        elif self._since_gauge < pause or self._share < _NEGLIGIBLE_SHARE:
             return network
         self._since_gauge = 0
-        balanced = gauge(cores, 3 if self._is_due else 1, weighted=self._is_due)[0]
+        balanced = gauge(cores, 3 if is_round else 1, weighted=is_round)[0]
         return Factored.of(balanced.astype(cores.dtype))
+
+    def _cap(self) -> float:
+        """A slice that carries more than the whole error stays, if the network is affordable."""
+        if self._price * self._size >= 1:
+            return math.inf
+        return max(
+            self._error / self._observed_share, _SPARE_SLICE * self._guessed_gamma, _ROUNDING
+        )
 
     def objective(self, network: Factored, error: float) -> float:
         """Half of the squared relative error plus the price of the network."""
@@ -79,13 +96,13 @@ class AdaptiveWeights:
         self._error, self._share = error, self._share * _DECAY
         self._since_gauge += 1
         self._since_round += 1
-        if self._is_due:
+        if self.may_delete:
             has_deleted = size < self._size
-            self.is_settled = self._level == 1 and not has_deleted
+            self.is_settled = self._level == 1 and not (has_deleted or self._is_draining)
             self._pause = 2 * self._pause if self.is_settled else _SHORTEST_PAUSE
             self._level = min(1.0, self._level * (_RISE if has_deleted else _RISE**2))
             self._since_round = 0
             if is_still and not has_deleted:
                 self._level = 1.0
-        is_time = has_stalled and self._since_round >= self._pause
-        self._is_due = self._price > 0 and (is_time or (is_still and not self.is_settled))
+        is_time = (has_stalled or self._is_draining) and self._since_round >= self._pause
+        self.may_delete = self._price > 0 and (is_time or (is_still and not self.is_settled))

@@ -105,7 +105,8 @@ def solve(
     weights: AdaptiveWeights | PublishedWeights
     if constants is None:
         cores, is_fitted = adaptive_start(data, init, gamma, rng)
-        start, weights = Factored.of(cores), AdaptiveWeights(data, gamma, is_fitted)
+        is_guessed = isinstance(init, str) and not is_fitted
+        start, weights = Factored.of(cores), AdaptiveWeights(data, gamma, is_fitted, is_guessed)
     else:
         weights = PublishedWeights(data, gamma, constants)
         start = published_start(data, init, gamma, rng)

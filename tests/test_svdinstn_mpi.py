@@ -1,0 +1,40 @@
+"""svdinstn on slabs spread over MPI ranks."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ON_EVERY_RANK = """
+import numpy as np
+from mpi4py import MPI
+import fasttn
+
+comm = MPI.COMM_WORLD
+x = fasttn.random_network((8, 9, 7), fasttn.chain(3, 2), distribution="normal").to_numpy()
+x += 0.01 * np.random.default_rng(0).standard_normal(x.shape)
+slab = x[:, [slice(0, 2), slice(2, 9)][comm.rank]]
+for options in (
+    {"init": fasttn.chain(3, 3), "max_iter": 25},
+    {"init": fasttn.ring(3, 2), "max_iter": 2, "route": "explicit", "constants": "published"},
+    {"init": "slices", "max_iter": 0, "constants": "published"},
+    {"max_iter": 10},
+):
+    spread = fasttn.svdinstn(slab, comm=comm, split_axis=1, threads=1, **options)
+    alone = fasttn.svdinstn(x, threads=1, **options)
+    assert spread.ranks == alone.ranks, options
+    assert abs(spread.report.error / alone.report.error - 1) < 1e-3, options
+    assert len({array.tobytes() for array in comm.allgather(spread.to_numpy())}) == 1, options
+"""
+
+
+def test_two_ranks_find_what_one_process_does():
+    pytest.importorskip("mpi4py")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if mpiexec is None:
+        pytest.skip("there is no mpiexec")
+    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", "-c", ON_EVERY_RANK]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
+    assert run.returncode == 0, run.stderr
