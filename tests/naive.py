@@ -77,3 +77,18 @@ def als_sweep(x, cores, ridge):
 
 def relative_error(x, fit):
     return np.linalg.norm((x - fit).ravel()) / np.linalg.norm(x.ravel())
+
+
+def tt_svd_size(x, error):
+    """The numbers that TT-SVD stores, each cut taking an even share of the error that is left."""
+    rest = x.astype(np.result_type(x.dtype, np.float64))
+    spare, size, rank = (error * np.linalg.norm(rest.ravel())) ** 2, 0, 1
+    for mode, length in enumerate(x.shape[:-1]):
+        _, singular, right = np.linalg.svd(rest.reshape(rank * length, -1), full_matrices=False)
+        share, kept = spare / (x.ndim - 1 - mode), len(singular)
+        while kept > 1 and np.sum(singular[kept - 1 :] ** 2) <= share:
+            kept -= 1
+        spare -= np.sum(singular[kept:] ** 2)
+        size, rank = size + rank * length * kept, kept
+        rest = singular[:kept, None] * right[:kept]
+    return size + rest.size

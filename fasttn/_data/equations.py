@@ -43,7 +43,7 @@ class NormalEquations:
             plan = plans.projection_plan(data.source.shape, ranks, modes, limit)
             if plan.work_entries <= 4 * limit:
                 self._projection_plan = plan
-        self.cost = work.cost + solving.cost
+        self.cost = work.cost + solving.cost + data.streaming_cost(dtype)
         self.is_compiled = self._projection_plan is not None and not data.is_distributed
 
         widths = routes.core_widths(ranks)

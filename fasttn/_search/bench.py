@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 
 import numpy as np
 
 from .._contraction.cores import Cores, network_size
+from .._data.data import Data
 from .._data.equations import NormalEquations
 from .._data.tucker import Reduced
 from .._errors import MemoryLimitError
@@ -28,6 +31,7 @@ class Bench:
     def __init__(self, problem: Problem, tails: Tails, aim: Aim, seed: int, state: State) -> None:
         self.problem, self.space, self.scale = problem, problem.space, problem.scale
         self.tails, self.aim, self.state, self._seed = tails, aim, state, seed
+        self._planned: dict[tuple[bytes, Data], NormalEquations] = {}
 
     def rng(self) -> np.random.Generator:
         self.state.draws += 1
@@ -46,6 +50,11 @@ class Bench:
         cores = cores.astype(self.problem.dtype)
         return Trial(cores, heat, ceiling_for(self.scale), until=until, is_coarse=is_coarse)
 
+    def interim(self, cores: Cores, heat: float, until: int) -> Trial:
+        """A mature trial that its stage gets back in `state.brood`, and that is not recorded."""
+        is_coarse = self.problem.view(is_young=False) is self.problem.coarse
+        return dataclasses.replace(self.trial(cores, heat, until, is_coarse), is_interim=True)
+
     def mature(self, trial: Trial) -> Trial:
         """Move a trial off the coarse data, where that has filled gaps."""
         if self.view(trial) is not self.problem.view(is_young=False):
@@ -54,8 +63,12 @@ class Bench:
         return trial
 
     def equations(self, ranks: np.ndarray, is_young: bool) -> NormalEquations:
-        problem = self.problem
-        return NormalEquations(problem.view(is_young).data, ranks, problem.dtype, problem.route)
+        problem, key = self.problem, (ranks.tobytes(), self.problem.view(is_young).data)
+        if key not in self._planned:
+            if len(self._planned) > 2 * POOL:
+                self._planned.clear()
+            self._planned[key] = NormalEquations(key[1], ranks, problem.dtype, problem.route)
+        return copy.copy(self._planned[key])
 
     def cost(self, row: np.ndarray, is_young: bool) -> float:
         """The cost of a sweep, or infinity if it takes too much memory."""

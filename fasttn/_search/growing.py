@@ -27,11 +27,14 @@ def grow(bench: Bench, stage: Stage) -> list[Trial]:
     if state.round == 0:
         if len(space.shape) > _HIGHEST_ORDER and bench.aim.admits(state.best):
             return []
-        data, ranks = bench.problem.coarse.data, space.matrix(np.ones(space.n_edges))
-        return [bench.trial(random_cores(data.shape, ranks, rng, data.dtype), 0.0, 3)]
+        data, ranks = bench.problem.view(is_young=False).data, space.matrix(np.ones(space.n_edges))
+        return [bench.interim(random_cores(data.shape, ranks, rng, data.dtype), 0.0, 3)]
     if not brood:
         return []
-    sweeps = round(stage.amount)
+    # Filling gaps in slows each sweep by the share that is missing.
+    sweeps = round(
+        stage.amount * min(4, (bench.problem.data.size / bench.problem.data.observed) ** 2)
+    )
     if len(brood) > 1:
         return [_combined(bench, brood, sweeps + 2, rng)]
     base = brood[0]
@@ -40,22 +43,19 @@ def grow(bench: Bench, stage: Stage) -> list[Trial]:
     rows = [] if _room(bench, base) <= 0 else _choices(bench, base)
     if not rows:
         age = math.ceil(stage.sweeps * min(1.0, 3 * state.pace))
-        return [bench.mature(bench.trial(base.cores, COLD_START_HEAT / 2, age))]
+        return [bench.trial(base.cores, COLD_START_HEAT / 2, age, base.is_coarse)]
     cores = gauge(base.cores, 1, weighted=False)[0]
     children = [widen(cores, space.matrix(row), rng, _NEW_SLICES) for row in rows]
-    return [bench.trial(child, _HEAT, sweeps) for child in (cores, *children)]
-
-
-def is_last(trial: Trial) -> bool:
-    """Whether a trial is the long fit that ends the growth."""
-    return trial.heat > _HEAT
+    return [bench.interim(child, _HEAT, sweeps) for child in (cores, *children)]
 
 
 def _room(bench: Bench, base: Trial) -> float:
     """About how much the logarithm of the size has still to grow."""
     if bench.aim.goal is None:
         return math.log(0.97 * (bench.aim.budget or 0) / bench.size(base))
-    return math.log(max(base.error, 1e-300) / (_NEAR * bench.aim.goal))
+    # No network wins back noise that the stand-in has dropped.
+    noise = min(0.995, max(0.0, bench.view(base).data.discarded / bench.aim.goal - 0.3) / 0.7)
+    return math.log(max(base.error / bench.aim.goal - noise, 1e-300) / (_NEAR * (1 - noise)))
 
 
 def _choices(bench: Bench, base: Trial) -> list[np.ndarray]:
@@ -66,7 +66,7 @@ def _choices(bench: Bench, base: Trial) -> list[np.ndarray]:
         forecast = bench.forecast()[0]
         gains = forecast(row[None])[0] - forecast(rows)[0]
         rows = rows[np.argsort(-gains / (space.sizes(rows) - space.sizes(row)), kind="stable")]
-    return [row for row in rows[:_MOST_CHOICES] if bench.can_afford(row, is_young=True)]
+    return [row for row in rows[:_MOST_CHOICES] if bench.can_afford(row, is_young=False)]
 
 
 def _combined(bench: Bench, brood: list[Trial], sweeps: int, rng: np.random.Generator) -> Trial:
@@ -88,7 +88,7 @@ def _combined(bench: Bench, brood: list[Trial], sweeps: int, rng: np.random.Gene
         if slopes[other] > _NEARLY_AS_GOOD * slopes[best] and is_needed and is_small:
             row = np.maximum(row, bench.row(children[other]))
             grown, gained = grown + growth[other], gained + gains[other]
-    if not bench.can_afford(row, is_young=True):
+    if not bench.can_afford(row, is_young=False):
         row = bench.row(children[best])
     cores = widen(children[best].cores, bench.space.matrix(row), rng, _NEW_SLICES)
-    return bench.trial(cores, _HEAT, sweeps)
+    return bench.interim(cores, _HEAT, sweeps)

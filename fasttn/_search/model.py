@@ -23,7 +23,7 @@ NEGLIGIBLE = 0.1
 _YOUTH, _BY_TAILS, _BY_SIZE = 0.15, 0.4, -0.8
 # The prior's spread in the offset, the tails, the size and youth, then in what no trend explains.
 _TREND_SPREAD = np.array([0.7, 0.2, 0.5, 0.2])
-_LOCAL_SPREAD, _NOISE = 0.15, 0.025
+_LOCAL_SPREAD, _NOISE = 0.15, 0.035
 _RANK_SCALE, _CUT_SCALE, _LOSS_FLOOR, _POWER = 0.4, 0.5, 0.3, 0.9
 
 

@@ -17,7 +17,7 @@ from .space import Space
 # The shares of the goal that the two stand-ins may discard. A sweep or two on the fine one wins
 # back what the coarse one lost.
 _FINE_SHARE, _COARSE_SHARE = 0.02, 0.3
-_SINGLE_PRECISION_REACH = 5e-5
+_SINGLE_PRECISION_REACH, _FEW_GAPS = 5e-5, 0.02
 
 
 @dataclass(frozen=True)
@@ -67,20 +67,21 @@ class Problem:
 
     @cached_property
     def fine(self) -> Reduced:
-        is_at_hand = all(self.data.group.gather(self.whole.can_reside(self.data.dtype)))
-        return reduce_modes(self.whole, 0 if is_at_hand else _FINE_SHARE * self.scale)
+        is_at_hand = self.whole.can_reside(self.data.dtype)
+        return reduce_modes(self.whole, 0 if is_at_hand else _FINE_SHARE * self.scale, self.scale)
 
     @cached_property
     def coarse(self) -> Reduced:
-        return self.fine.then(reduce_modes(self.fine.data, _COARSE_SHARE * self.scale))
+        return self.fine.then(reduce_modes(self.fine.data, _COARSE_SHARE * self.scale, self.scale))
 
     @cached_property
     def _unreduced(self) -> Reduced:
         return Reduced(self.data, {})
 
     def view(self, is_young: bool) -> Reduced:
-        """What a fit runs on. Filled gaps are good enough only to screen structures."""
-        return self._unreduced if self.data.has_gaps and not is_young else self.coarse
+        """What a fit runs on. Many filled gaps are good enough only to screen structures."""
+        has_many_gaps = self.data.observed < (1 - _FEW_GAPS) * self.data.size
+        return self._unreduced if has_many_gaps and not is_young else self.coarse
 
     def measured(self, cores: Cores) -> Result:
         return Result(cores, self.data.residual(cores))

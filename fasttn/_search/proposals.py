@@ -6,13 +6,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
 
 from .model import NEGLIGIBLE, Forecast, Tails
 from .space import Space, unseen
 
 _PARENTS, _LIBRARY = 24, 120
-_CURIOSITY, _KINK = 0.7, 0.5
+_CURIOSITY, _KINK = 1.1, 0.5
 
 # A fit's row, the logarithm of its error, and the rows that might be made from it.
 Parent = tuple[np.ndarray, float, np.ndarray]
@@ -128,18 +127,21 @@ def rank_growth(
 def rank_children(
     space: Space,
     forecast: Forecast,
-    tails: Tails,
+    tails: Tails | None,
     parents: Sequence[Parent],
     corner: tuple[float, float],
     by_size: bool,
 ) -> Ranked:
     """Children by falling expected gain: their rows, their parents' numbers, and those gains.
 
-    The gain is in the logarithm of the size if `by_size`, and else of the error.
+    The gain is in the logarithm of the size if `by_size`, and else of the error. `tails` rule
+    out children that cannot reach the corner.
     """
     rows, owners = _flatten(parents)
     sizes = space.sizes(rows)
-    possible = (sizes <= corner[0]) & (tails(rows).max(axis=1) <= corner[1])
+    possible = sizes <= corner[0]
+    if tails is not None:
+        possible &= tails(rows).max(axis=1) <= corner[1]
     rows, owners, sizes = rows[possible], owners[possible], sizes[possible]
     own_rows = np.array([row for row, _, _ in parents])
     own_errors = np.maximum([error for _, error, _ in parents], math.log(NEGLIGIBLE * corner[1]))
@@ -150,10 +152,11 @@ def rank_children(
     errors += luck * np.exp(-distance) + 0.02 * distance
     spread = 0.012 + 0.5 * doubts
     room = (math.log(corner[1]) - errors) / spread
+    chances = 0.5 + 0.5 * np.tanh(0.8 * room + 0.036 * room**3)  # the normal distribution
     if by_size:
         ceiling = min(corner[0] + 1, 1.3 * space.sizes(own_rows).max())
-        gains = (np.log(np.maximum(ceiling / sizes, 1)) + 1e-3 / sizes**0.1) * ndtr(room)
+        gains = (np.log(np.maximum(ceiling / sizes, 1)) + 1e-3 / sizes**0.1) * chances
     else:
-        gains = spread * (room * ndtr(room) + np.exp(-room * room / 2) / math.sqrt(2 * math.pi))
+        gains = spread * np.logaddexp(0, 1.7 * room) / 1.7
     order = np.lexsort((-room, -gains))
     return rows[order], owners[order], gains[order]

@@ -5,26 +5,37 @@ import math
 import numpy as np
 
 from .._solver.annealing import COLD_START_HEAT
-from .._solver.bonds import random_cores
+from .._solver.bonds import gauge, random_cores, widen
 from .bench import POOL, Bench
 from .programmes import Stage
 from .proposals import evolve, spread_out
 from .space import unseen
 from .state import Trial
 
-_AT_ONCE = 4
+_VARIANTS, _NEW_SLICES, _WARM_HEAT = 200, 0.2, 1.5
 # Screening ends early where its structures are this far, in the size's logarithm, from the best.
 _HOPELESS = 0.3
 
 
+def _at_once(bench: Bench) -> int:
+    """Cheap trials go in larger rounds, or choosing them would cost more than fitting them."""
+    return 8 if bench.state.pace > 1.05 and bench.space.n_edges > 3 else 4
+
+
 def screen(bench: Bench, stage: Stage) -> list[Trial]:
     state, space, rng = bench.state, bench.space, bench.rng()
-    quota = state.pace**1.5 * stage.amount * (1 + min(space.n_edges, 15))
-    if max(state.round * _AT_ONCE / 1.5, state.sweeps / stage.sweeps) + 1 >= quota:
+    # A few trials tell nothing, so where sweeps are dear the work is better spent on tightening.
+    quota = state.pace * stage.amount * (1 + min(space.n_edges, 15))
+    quota *= np.clip((state.pace - stage.least_pace) / 0.2, 0, 1)
+    if max(state.round * _at_once(bench) / 1.5, state.sweeps / stage.sweeps) + 1 >= quota:
         return []
     forecast, merit = bench.forecast()
     young = state.fits[state.fits[:, -1] == 1]
-    if len(young) >= 2 * _AT_ONCE and bench.aim.goal is not None and bench.aim.admits(state.best):
+    if (
+        len(young) >= 2 * _at_once(bench)
+        and bench.aim.goal is not None
+        and bench.aim.admits(state.best)
+    ):
         sizes = space.sizes(young[:, :-2])
         shortfalls = merit.shortfall(sizes, young[:, -2] - 0.3).clip(0)
         if (np.log(sizes / state.best.cores.size) + shortfalls).min() > _HOPELESS:
@@ -34,16 +45,49 @@ def screen(bench: Bench, stage: Stage) -> list[Trial]:
     rows = np.concatenate([state.library, state.fits[:, :-2]])
     state.library = evolve(space, forecast, merit, rows, 1 if state.round else 3, rng)
     fresh = state.library[np.sort(unseen(state.library, state.tried))]
-    fresh = fresh[space.sizes(fresh) <= bench.aim.corner(state.best)[0]]
-    trials, data = [], bench.problem.coarse.data
-    for row in spread_out(fresh, 3 * _AT_ONCE):
-        state.tried = np.concatenate([state.tried, [row]])
-        if bench.can_afford(row, is_young=True):
-            cores = random_cores(data.shape, space.matrix(row), rng, data.dtype)
-            trials.append(bench.trial(cores, COLD_START_HEAT, stage.sweeps))
-        if len(trials) == _AT_ONCE:
-            break
+    data = bench.problem.coarse.data
+    starts = [
+        random_cores(data.shape, space.matrix(row), rng, data.dtype)
+        for row in _affordable(bench, fresh, is_coarse=True)
+    ]
+    return [bench.trial(cores, COLD_START_HEAT, stage.sweeps) for cores in starts]
+
+
+def vary(bench: Bench, stage: Stage) -> list[Trial]:
+    """Short fits of structures near the best one, each started from it and heated again."""
+    state, space, rng = bench.state, bench.space, bench.rng()
+    quota = state.pace * stage.amount * (1 + min(space.n_edges, 15))
+    if state.pace < 0.1 or state.sweeps / stage.sweeps + 1 >= quota:
+        return []
+    forecast, merit = bench.forecast()
+    parent = next((t for t in bench.leaders(forecast, merit) if t.judged), None)
+    if parent is None:
+        return []
+    row, size = bench.row(parent), bench.size(parent)
+    shortfall = np.clip(merit.shortfall(np.array(size), np.array(bench.outlook(parent))), -0.3, 0.3)
+    rows = np.concatenate([row[None], state.fits[state.fits[:, -1] == 1, :-2]])
+    rows = rows[np.argsort(merit(space.sizes(rows), forecast(rows)[0]), kind="stable")[:3]]
+    sizes = size * np.exp(shortfall) * rng.uniform(0.95, 1.02, _VARIANTS)
+    rows = space.mutants(rows[rng.integers(len(rows), size=_VARIANTS)], sizes, rng)
+    rows = evolve(space, forecast, merit, rows[unseen(rows, state.tried)], 0, rng)
+    cores, trials = gauge(parent.cores, 2)[0], []
+    for row in _affordable(bench, rows, parent.is_coarse):
+        start = widen(cores, space.matrix(row), rng, _NEW_SLICES)
+        trials.append(bench.trial(start, _WARM_HEAT, stage.sweeps, parent.is_coarse))
     return trials
+
+
+def _affordable(bench: Bench, rows: np.ndarray, is_coarse: bool) -> list[np.ndarray]:
+    """One round of the given structures, best first and unlike each other. They count as tried."""
+    state, chosen = bench.state, []
+    rows = rows[bench.space.sizes(rows) <= bench.aim.corner(state.best)[0]]
+    for row in spread_out(rows, 3 * _at_once(bench)):
+        state.tried = np.concatenate([state.tried, [row]])
+        if bench.can_afford(row, is_coarse):
+            chosen.append(row)
+        if len(chosen) == _at_once(bench):
+            break
+    return chosen
 
 
 def race(bench: Bench, stage: Stage) -> list[Trial]:
@@ -51,10 +95,13 @@ def race(bench: Bench, stage: Stage) -> list[Trial]:
     state = bench.state
     if state.round or state.pace < 0.02:
         return []
-    age, largest = math.ceil(state.pace**0.5 * stage.sweeps), bench.aim.corner(state.best)[0]
+    age, largest = (
+        math.ceil(min(state.pace, 1.2) ** 0.5 * stage.sweeps),
+        bench.aim.corner(state.best)[0],
+    )
     leaders = bench.leaders(*bench.forecast())
     racers = [t for t in leaders if t.heat and t.age < age and bench.size(t) <= largest]
-    racers = racers[: 2 * math.ceil(state.pace * stage.amount / 2 - 0.25)]
+    racers = racers[: 2 * math.ceil(min(state.pace, 1.5) * stage.amount / 2 - 0.25)]
     state.pool = [trial for trial in leaders if all(trial is not racer for racer in racers)]
     for trial in racers:
         trial.until = age

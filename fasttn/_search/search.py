@@ -10,17 +10,25 @@ import math
 
 import numpy as np
 
-from . import growing
 from .bench import HIGHEST_COST, Bench
+from .growing import grow
 from .model import Tails
 from .problem import Aim, Problem, Result
 from .programmes import PROGRAMMES, Stage
 from .proposals import evolve
-from .screening import race, screen
+from .retrying import retry
+from .screening import race, screen, vary
 from .state import State, Trial
 from .tightening import tighten
 
-_STAGES = {"grow": growing.grow, "screen": screen, "race": race, "tighten": tighten}
+_STAGES = {
+    "grow": grow,
+    "screen": screen,
+    "vary": vary,
+    "race": race,
+    "retry": retry,
+    "tighten": tighten,
+}
 # Costs are in multiply-adds. A step stays short, so that a stop or a checkpoint never waits long.
 _COST_PER_STEP, _COST_WORTH_THREADS, _COST_WORTH_SHARING = 1e10, 3e6, 5e8
 _HOPE = 2.5
@@ -60,14 +68,19 @@ class Search:
 
     def _set_pace(self, cost: float) -> None:
         self.state.usual_cost = min(cost, HIGHEST_COST)
-        self.state.pace = self._programme.pace(self.state.usual_cost)
+        self.state.pace = self._programme.pace(
+            self.state.usual_cost,
+            self._problem.space.n_edges,
+            self._problem.data.size,
+            self.state.usual_size,
+        )
 
     def step(self) -> tuple[float, int] | None:
         """Take the running trials further, or choose new ones; returns what the best one reached."""
         state, bench = self.state, self._bench
         stage = self._programme.stages[state.stage]
         if not state.running:
-            state.running = _STAGES[stage.kind](bench, stage)
+            state.running = self._problem.data.group.share(_STAGES[stage.kind](bench, stage))
             state.round += 1
         if not state.running:
             state.stage, state.round, state.sweeps = state.stage + 1, 0, 0
@@ -120,21 +133,25 @@ class Search:
         """Whether more sweeps would be wasted: the fit has converged, arrived or has no chance."""
         if trial.has_converged or trial.error < 1e-3 * goal:
             return True
-        if trial.age < 4 or stage.kind != "tighten":
+        if trial.age < 4 or stage.kind not in ("tighten", "retry") or trial.is_interim:
             return False
         if trial.error < 0.999 * goal and self._aim.goal is not None:
             return True
-        return trial.age > 12 and trial.is_cool and trial.outlook(_HOPE) > math.log(goal)
+        return (
+            trial.age > (12 if stage.kind == "tighten" else 50)
+            and trial.is_cool
+            and trial.outlook(_HOPE) > math.log(goal)
+        )
 
     def _conclude(self, trial: Trial, stage: Stage) -> None:
         state, bench = self.state, self._bench
-        if stage.kind == "grow" and not growing.is_last(trial):
+        if trial.is_interim:
             state.brood.append(trial)
             return
         if stage.kind == "grow":
             state.usual_size = self._aim.budget or bench.size(trial)
             self._set_pace(bench.cost(bench.row(trial), is_young=False))
-        is_young = stage.kind == "screen"
+        is_young = stage.kind in ("screen", "vary")
         if not is_young:
             trial.judged = max(self._judged(trial), 1e-300)
         error = trial.outlook(0.5) if is_young else bench.outlook(trial)
@@ -150,7 +167,9 @@ class Search:
         if state.bonus and not (self._bench.size(trial) <= size and is_near):
             return expected
         result = self._problem.judge(view.expand(trial.cores), goal)
-        state.bonus = max(1e-300, min(trial.error - result.error, view.data.discarded))
+        state.bonus = max(
+            1e-300, min(trial.error - result.error, view.data.discarded + 0.05 * goal)
+        )
         if result.error < 0.98 * state.best.error:
             state.stalls = 0
         state.best = min(state.best, result, key=self._aim.rank)

@@ -45,7 +45,7 @@ class Space:
         """Rows within the caps, with no bond longer than the rest of either of its cores."""
         rows = np.minimum(np.maximum(rows, 1), self._highest)
         cores = self._core_sizes(rows)
-        return np.minimum(rows, np.minimum(cores[:, self.first], cores[:, self.second]) // rows)
+        return np.minimum(rows, np.minimum(cores[..., self.first], cores[..., self.second]) // rows)
 
     def single_steps(self, row: np.ndarray) -> np.ndarray:
         """The structures that differ by one slice."""

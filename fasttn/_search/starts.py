@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -104,18 +105,11 @@ def trains(
     if any(problem.space.caps[edge] == 1 for edge in itertools.pairwise(modes)):
         return
     goal = aim.goal or _chain_goal(cuts, modes, aim.budget or 0) * max(1, len(modes) - 1)
-    view = Reduced(problem.whole, {})
-    if may_be_rough or not fits_in_memory(view.data):
-        view = (
-            problem.coarse
-            if may_be_rough or not fits_in_memory(problem.fine.data)
-            else problem.fine
-        )
-    if fits_in_memory(view.data):
-        try:
-            cores, error = train(view.data, goal, modes)
-        except MemoryLimitError:
-            return
+    view = problem.coarse if may_be_rough else Reduced(problem.whole, {})
+    if not fits_in_memory(view.data) and fits_in_memory(problem.fine.data):
+        view = problem.fine
+    with contextlib.suppress(MemoryLimitError):
+        cores, error = train(view.data, goal, modes)
         if problem.space.allows(cores.ranks):
             yield Result(view.expand(cores), error)
 

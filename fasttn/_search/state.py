@@ -20,6 +20,7 @@ class Trial(Annealing):
 
     until: int = 0
     is_coarse: bool = True
+    is_interim: bool = False
     judged: float = 0.0
 
 
@@ -37,7 +38,7 @@ class State:
     usual_size, usual_cost : the size of a fair network, and the cost of its sweeps.
     pace : the share of the usual number of sweeps that this array gets.
     bonus : by how much the fine data lowers a squared error, as last seen.
-    brood : the finished trials of the last round of growth.
+    brood : the finished interim trials, which their stage goes on from.
     running, pool : the trials under way, and the finished ones worth going on from.
     fits : rows of (the ranks, the logarithm of the squared error, whether it was young).
     tried : the structures that this stage need not try again.

@@ -47,7 +47,8 @@ def tighten(bench: Bench, stage: Stage) -> list[Trial]:
     if must_grow:
         ranked = rank_growth(space, forecast, merit, families)
     else:
-        ranked = rank_children(space, forecast, bench.tails, families, corner, aim.goal is not None)
+        tails = None if bench.problem.data.has_gaps else bench.tails
+        ranked = rank_children(space, forecast, tails, families, corner, aim.goal is not None)
 
     trials: list[Trial] = []
     for row, owner, gain in zip(*(column[:16] for column in ranked), strict=True):
