@@ -13,6 +13,7 @@ from . import summary, values
 from .inputs import Input, open_input
 from .paths import check_outputs
 from .session import BOUND_NOT_MET, Session
+from .warmup import compile_apart
 
 
 def run(options: Namespace, session: Session) -> int:
@@ -25,6 +26,8 @@ def run(options: Namespace, session: Session) -> int:
                 )
             data = open_input(options, session, files)
             arguments = _search(options, data) | data.share(options, session.ranks)
+        if session.ranks.comm is None:
+            compile_apart(data.array, session.memory_limit(options), session.console)
         network, shortfall = search(options, session, arguments)
     return deliver(data.label(network), shortfall, options, session)
 

@@ -7,10 +7,13 @@ import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 # The wait for an orderly end, and the shorter one while there is no work to lose.
 GRACE_SECONDS, EARLY_GRACE_SECONDS = 8.0, 3.0
+# A pass over the data that is still under way after this long is given up.
+_PASS_GRACE_SECONDS = 1.0
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
 
@@ -28,6 +31,7 @@ class Interrupts:
         self.has_work_to_lose = False
         self._report = report
         self._raises = False
+        self._received_at = 0.0
         self._has_ended = threading.Event()
         self._exits = contextlib.ExitStack()
 
@@ -55,7 +59,7 @@ class Interrupts:
     def _handle(self, number: int, _frame: object) -> None:
         # A scheduler or mpiexec may send a signal twice, which must not break into the clean-up.
         if not self.received:
-            self.received = number
+            self._received_at, self.received = time.monotonic(), number
             if self._raises:
                 raise Interrupted(number)
 
@@ -85,6 +89,11 @@ class Interrupts:
     def defer(self) -> None:
         """From here on only `check` raises, so a run that replaces its output ends as done."""
         self._raises, self.has_work_to_lose = False, True
+
+    def check_patiently(self) -> None:
+        """`check`, once the run has had a moment to end its step and save it."""
+        if time.monotonic() - self._received_at > _PASS_GRACE_SECONDS:
+            self.check()
 
     def check(self) -> None:
         if self.received:

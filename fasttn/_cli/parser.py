@@ -70,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("info", _info, "describe a network"),
         ("plot", _plot, "draw a network's graph, its diagonals and its search"),
         ("demo", _demo, "compress a built-in generated array"),
-        ("warmup", lambda _: None, "compile the kernels now, so that later jobs start at once"),
+        ("warmup", _warmup, "compile the kernels now, so that later jobs start at once"),
     ):
         command = commands.add_parser(
             name,
@@ -143,6 +143,10 @@ def _plot(command: argparse.ArgumentParser) -> None:
 def _demo(command: argparse.ArgumentParser) -> None:
     command.add_argument("-o", "--output", metavar="OUT", help="save the network here")
     command.set_defaults(seed=0, threads=None, time_limit=None)
+
+
+def _warmup(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--complex", action="store_true", help="also compile for complex data")
 
 
 def _output(command: argparse.ArgumentParser, purpose: str, name: str = "OUT") -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import MemoryLimitError
 from .._limits import format_bytes
 from .console import Console
-from .interrupts import Interrupts
+from .interrupts import Interrupted, Interrupts
 from .ranks import Ranks
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ DONE, FAILED, USAGE, BOUND_NOT_MET, SIGNALLED = 0, 1, 2, 3, 128
 
 # Numba, SciPy's BLAS and the kernels, which are loaded after the input is opened.
 _COMPILED_CODE_BYTES = 150 * 10**6
+# Python and a file reader take less, by an amount that varies from run to run.
+_INTERPRETER_BYTES = 64 * 10**6
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Session:
 
     def working_memory(self, options: Namespace) -> int:
         """What the limit leaves, beside the interpreter and any input that was read whole."""
-        limit, fixed = self.memory_limit(options), _resident_bytes() + _COMPILED_CODE_BYTES
+        limit = self.memory_limit(options)
+        fixed = max(_resident_bytes(), _INTERPRETER_BYTES) + _COMPILED_CODE_BYTES
         if limit - fixed < limit // 8:
             self.console.warn(
                 f"Python, its libraries and the input take about {format_bytes(fixed)}, "
@@ -60,6 +63,9 @@ class Session:
         memory = self.working_memory(options)
         self.console.show_status("reading the data and choosing a start")
         with self.interrupts.raising(not checkpoint and self.ranks.comm is None):
+            from .._runtime import BETWEEN_BLOCKS
+
+            earlier = BETWEEN_BLOCKS.set(self.interrupts.check_patiently)
             try:
                 yield {
                     "seed": options.seed,
@@ -72,7 +78,11 @@ class Session:
             except MemoryLimitError as failure:
                 fixed = format_bytes(_resident_bytes())
                 raise MemoryLimitError(f"{failure}; Python takes {fixed} besides") from failure
+            except Interrupted:
+                self._mention_checkpoint(options)
+                raise
             finally:
+                BETWEEN_BLOCKS.reset(earlier)
                 self.console.end_progress()
 
     def _on_step(self, step: Step) -> bool:
@@ -84,11 +94,14 @@ class Session:
         """End on every rank if a signal has reached any of them, before a result is written."""
         self.interrupts.defer()
         number = self.ranks.largest(self.interrupts.received)
-        if number and getattr(options, "checkpoint", None) and os.path.exists(options.checkpoint):
-            self.interrupts.aftermath = f"; run it again to resume from {options.checkpoint}"
         self.interrupts.received = number or self.interrupts.received
         if number:
+            self._mention_checkpoint(options)
             self.interrupts.check()
+
+    def _mention_checkpoint(self, options: Namespace) -> None:
+        if getattr(options, "checkpoint", None) and os.path.exists(options.checkpoint):
+            self.interrupts.aftermath = f"; run it again to resume from {options.checkpoint}"
 
 
 def _resident_bytes() -> int:

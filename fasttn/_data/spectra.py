@@ -20,6 +20,7 @@ Modes = tuple[int, ...]
 Basis = np.ndarray | int
 
 _PIECE_ENTRIES = 2**17
+_SHORTEST_RUN = 1024
 
 
 def unfolding_gram(
@@ -146,14 +147,25 @@ def _passes(data: Data, unfoldings: list[Modes]) -> Iterator[tuple[list[int], li
         unit = data.unit_spanning(pending[0]) or []
         for rows in pending[1:]:
             wider = [local[k] if k in rows else n for k, n in enumerate(unit)]
-            # Leave room for long runs along the fast modes, without which reading is slow.
-            if math.prod(wider) <= limit // 1024:
+            if math.prod(wider) <= limit and _run_length(data, wider) >= _SHORTEST_RUN:
                 unit = wider
         block = block_shape(local, limit, unit, data.source.order)
         served = [rows for rows in pending if all(block[k] == local[k] for k in rows)]
         pending = [rows for rows in pending[1:] if rows not in served]
         if served:
             yield unit, served
+
+
+def _run_length(data: Data, unit: list[int]) -> int:
+    """How many entries in a row the blocks of this unit read. Short runs are slow to read."""
+    local, order = data.source.shape, data.source.order
+    pairs = list(zip(block_shape(local, data.block_entries, unit, order), local, strict=True))
+    run = 1
+    for length, size in pairs if order == "F" else pairs[::-1]:
+        run *= length
+        if length < size:
+            return run
+    return _SHORTEST_RUN
 
 
 def projected(data: Data, bases: Sequence[Basis], whole: Block | None = None) -> np.ndarray:

@@ -17,6 +17,7 @@ Box = tuple[slice, ...]
 # A box in a flat file is read through a buffer this large, if that spares enough calls.
 _BUFFER_BYTES = 2**22
 _BYTES_WORTH_A_CALL = 2**14
+_BYTES_WORTH_A_LOOP = 2**11
 # Neither HDF5 nor NetCDF may be entered by two threads at once.
 _LIBRARY_LOCK = threading.RLock()
 
@@ -139,6 +140,14 @@ class FlatArray(LazyArray):
         elif span <= min(_BUFFER_BYTES, out.nbytes + out.nbytes // run * _BYTES_WORTH_A_CALL):
             self._read_into(start, buffer := np.empty(span, np.uint8))
             out[...] = np.ndarray(out.shape, out.dtype, buffer, strides=steps)
+        elif run >= _BYTES_WORTH_A_LOOP and out.flags.c_contiguous:
+            offsets = np.array(start)
+            for count, step in zip(out.shape, steps, strict=True):
+                if offsets.size * run < out.nbytes:
+                    offsets = np.add.outer(offsets, step * np.arange(count))
+            runs = out.reshape(offsets.size, -1).view(np.uint8)
+            for offset, buffer in zip(offsets.ravel().tolist(), runs, strict=True):
+                self._read_into(offset, buffer)
         else:
             slowest = next(axis for axis, count in enumerate(out.shape) if count > 1)
             for half in halves(rows, out, slowest):
