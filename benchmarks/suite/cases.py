@@ -10,6 +10,9 @@ from scipy.linalg import khatri_rao
 Shape = tuple[int, ...]
 Ranks = dict[tuple[int, int], int]
 
+# In each round asv takes 2 to 6 samples, for about 2 seconds.
+SLOW_REPEAT = 2, 6, 2.0
+
 _TERMS = 60
 
 

@@ -1,6 +1,6 @@
 """Iterations at fixed ranks."""
 
-from .cases import CASES, case_array
+from .cases import CASES, SLOW_REPEAT, case_array
 from .steps import ROUTES, iterate, sweep
 
 
@@ -8,7 +8,7 @@ class Iteration:
     """A call of `svdinstn` that runs five iterations."""
 
     params, param_names = [list(CASES), list(ROUTES)], ["array", "route"]
-    repeat = 5
+    repeat = SLOW_REPEAT
 
     def setup(self, case: str, route: str) -> None:
         self.x = case_array(case)
@@ -21,7 +21,7 @@ class Sweep:
     """A call of `fit` that runs ten sweeps over the large array."""
 
     params, param_names = [1, 2], ["threads"]
-    repeat = 5
+    repeat = SLOW_REPEAT
 
     def setup(self, threads: int) -> None:
         self.x = case_array("large")

@@ -3,12 +3,12 @@
 import fasttn
 
 from . import jobs
-from .cases import CASES
+from .cases import CASES, SLOW_REPEAT
 
 
 class Search:
     params, param_names = list(jobs.SEARCHES), ["array"]
-    repeat = 4
+    repeat = SLOW_REPEAT
 
     def setup(self, name: str) -> None:
         jobs.search_array(name)
@@ -26,7 +26,7 @@ class Search:
 class Recovery:
     """Finding the network behind an exact array."""
 
-    repeat = 4
+    repeat = SLOW_REPEAT
 
     def setup(self) -> None:
         self.x = fasttn.random_network((16, 18, 20, 22), CASES["small"].ranks).to_numpy()
@@ -37,7 +37,7 @@ class Recovery:
 
 class Completion:
     params, param_names = jobs.COMPLETION_METHODS, ["method"]
-    repeat, number = 4, 1
+    repeat, number = SLOW_REPEAT, 1
 
     def time_complete(self, method: str) -> None:
         jobs.complete(method)

@@ -1,5 +1,7 @@
 """From a new interpreter to a first result."""
 
+from .cases import SLOW_REPEAT
+
 _FIRST_JOB = """
 import numpy as np, fasttn
 i, j, k = np.ogrid[:12, :11, :10]
@@ -13,7 +15,7 @@ os.environ["NUMBA_CACHE_DIR"] = tempfile.tempdir = empty.name
 
 
 class Warm:
-    repeat = 4
+    repeat = SLOW_REPEAT
 
     def timeraw_first_job(self) -> str:
         return _FIRST_JOB
