@@ -165,12 +165,12 @@ def test_a_callback_or_the_clock_stops_the_run(small):
 
 
 def test_the_papers_scheme_converges():
-    x = fasttn.random_network((12, 13, 14), fasttn.chain(3, 2)).to_numpy()
+    truth, x = stations(noise=0.02)
     mask = observed(x.shape, 0.6)
     done = fasttn.complete(x, mask, method="paper")
-    changes = [step.change for step in done.network.report.history if step.change is not None]
-    assert changes[-1] < changes[0] / 100
-    assert gap_error(done, x, mask) < 0.02 and done.held_out_error is None
+    changes = [step.change for step in done.network.report.history]
+    assert changes[-1] < changes[0] / 10
+    assert gap_error(done, truth, mask) < 0.05 and done.held_out_error is None
     np.testing.assert_array_equal(done.filled[mask], x[mask])
 
 

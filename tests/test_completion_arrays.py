@@ -121,7 +121,7 @@ def test_a_tiny_rank_one_matrix():
 
 def test_one_long_mode():
     rng = np.random.default_rng(0)
-    x = np.einsum("i,j,k->ijk", 1 + rng.random(50_000), [1, 2, 3], [2, 1])
+    x = np.einsum("i,j,k->ijk", 1 + rng.random(20_000), [1, 2, 3], [2, 1])
     mask = rng.random(x.shape) < 0.8
     mask[:, 0, 0] = True
     check(x, mask, tolerance=1e-3)

@@ -161,8 +161,8 @@ def _by_held_out_error(
         entries = Observed(data, pattern, seed)
         mean_square = entries.held_mean_square if entries.held else None
         model = Search(entries, ordered, seed).run()
-        cores = model.prediction(entries)
-        cores.values *= entries.scale ** (1 / data.order)
+        model.guess_unobserved(entries)
+        cores = model.cores.with_values(model.cores.values * entries.scale ** (1 / data.order))
         if entries.offset:
             cores = plus_constant(cores, entries.offset)
         smoothed = tuple(mode for mode, prior in enumerate(model.rows) if prior.is_ordered)

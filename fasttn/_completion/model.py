@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,13 @@ class Model:
         # Mean-field posteriors prune wide networks too hard; a share of the doubt predicts better.
         return min(max(0.8 * self.caution**2, 0.3), 1.0)
 
+    def _caution_for(self, entries: Observed, mode: int) -> float:
+        """Errors that run along a mode mislead the other modes' cores, but not its own."""
+        if not entries.has_runs or self.caution < 1:
+            return self.caution
+        own = math.log(entries.gap_shape[mode], math.prod(entries.gap_shape))
+        return math.pow(self.caution, 1 - 0.8 * own)
+
     def curvature(self, entries: Observed, mode: int) -> Curvature:
         means, wholes = [], []
         for other, (matrix, spread) in enumerate(
@@ -97,7 +105,7 @@ class Model:
     ) -> None:
         """One step on one core, of the best length; `entries` holds this model's residual."""
         core, prior = self.cores.matrix(mode), self.rows[mode]
-        precision = 1 / (self.noise * self.caution)
+        precision = 1 / (self.noise * self._caution_for(entries, mode))
         shares = entries.counts[mode] * (len(core) / entries.data.size)
         strengths, vectors, doubt = curvature
         columns = np.sqrt(self.column_variances(mode))
@@ -109,6 +117,8 @@ class Model:
         white = prior.whiten(core) / columns
         pull = projection - shares[:, None] * (core @ doubt)
         gradient = precision * deviations * prior.forward(pull) * columns - white
+        if not prior.is_ordered:
+            gradient[shares == 0] = 0
         turned = gradient if row_vectors is None else row_vectors.T @ gradient
         move = (turned @ vectors * variances) @ vectors.conj().T
         move = move if row_vectors is None else row_vectors @ move
@@ -133,10 +143,10 @@ class Model:
             whitened = (ratio if row_vectors is None else ratio @ row_vectors**2) @ variances
         self.spreads[mode] = Spread(vectors.conj().T * columns, seen, whitened)
 
-    def prediction(self, entries: Observed) -> Cores:
-        """A copy of the cores, with the mean slice for an unordered mode's unobserved ones."""
-        cores = self.cores.astype(self.cores.dtype)
-        for matrix, prior, counts in zip(cores.matrices(), self.rows, entries.counts, strict=True):
-            if not prior.is_ordered:
+    def guess_unobserved(self, entries: Observed) -> None:
+        """Give each unobserved slice of an unordered mode the mean of the others."""
+        for mode, (prior, counts) in enumerate(zip(self.rows, entries.counts, strict=True)):
+            if not prior.is_ordered and not counts.all():
+                matrix = self.cores.matrix(mode).copy()
                 matrix[counts == 0] = matrix[counts > 0].mean(axis=0)
-        return cores
+                self.cores = self.cores.with_matrix(mode, matrix)

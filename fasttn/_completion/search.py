@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -23,9 +24,12 @@ _ORDERED_SCORE, _UNORDERED_SCORE = 3.5, 1.5
 # Sweeps' worth of work to keep for a model: to fit it from a random start, and on all entries.
 _FRESH_SWEEPS, _FINAL_SWEEPS = 30, 7
 _VARIANT_SWEEPS = 6
+# With fewer held-out boxes than this, the order score decides alone.
+_FEW_HELD = 20
 _ROUNDS = 5
 _WIDENING = 6
-_CAUTION_STEP, _BOLD = 1.6, 0.1
+_CAUTION_STEP, _RUN_CAUTION_STEP = 1.6, 2.5
+_BOLD, _MOST_CAUTION = 0.1, 100.0
 
 
 class Search:
@@ -44,7 +48,7 @@ class Search:
         self._chooses_order = ordered is None
         self._rejected: set[int] = set()
         # Where gaps come in runs, so do errors, and each entry says less than it seems to.
-        self._caution = 1.5 if entries.has_runs else 0.7
+        self._caution = 0.7 * math.pow(math.prod(entries.gap_shape), 0.25)
 
     @property
     def best(self) -> Model:
@@ -60,7 +64,7 @@ class Search:
             return model
         self._explore(self._fresh(self._rank_one, 0.01))
         self._tune_caution()
-        if self._chooses_order:
+        if self._chooses_order and self.entries.held_boxes >= _FEW_HELD:
             self._question_order()
         for attempt in range(1, _ROUNDS):
             # Once one more start has gained nothing, only data that may be exact or that has
@@ -117,10 +121,11 @@ class Search:
             trainer.train(model, 3, 10, 0.02)
         best, failures = model.copy(), 0.0
         while failures < 2 and not trainer.is_finished():
-            if self._chooses_order:
-                self._follow_order(model)
+            is_reordered = self._chooses_order and self._follow_order(model)
+            if is_reordered and self.entries.held_boxes < _FEW_HELD:
+                trainer.best = None
             score = grow(trainer, model, self.rng, self._most_work)
-            if not score:
+            if not score and not is_reordered:
                 break
             error = trainer.train(model, 3, 300, 0.03, self._reserve(model))
             prune(model, self._agree)
@@ -159,15 +164,33 @@ class Search:
         trainer = self.trainer
         if trainer.is_finished():
             return
-        # Where growth was cheap, leave half of the work for tuning.
-        is_cheap = trainer.spent < 1.0
-        most_work = self._most_work / (1 + is_cheap)
+        # Leave half of the work for tuning where growth was cheap, or where tuning matters most.
+        has_runs = self.entries.has_runs
+        most_work = self._most_work / (2 if has_runs or trainer.spent < 1 else 1)
         most_size = min(_WIDENING * grown.cores.size, self.entries.fitted)
         ranks = widened(trainer, grown.cores.ranks, most_size, most_work)
-        if trainer.can_afford(ranks, 1.5 * most_work):
+        if trainer.can_afford(ranks, 1.5 * self._most_work):
             model = self._fresh(ranks, min(30 * grown.noise, 0.1))
-            trainer.train(model, 15, 500, 0.001, self._reserve(model))
+            reserve = self._reserve(model) + has_runs * 0.6 * trainer.remaining
+            trainer.train(model, 15, 500, 0.001, reserve)
             self._note("restarted", model)
+            if has_runs:
+                self._raise_caution(model)
+
+    def _raise_caution(self, model: Model) -> None:
+        """Regularise a wide model ever harder while that helps, or else train it further."""
+        trainer, reserve = self.trainer, self._reserve(model)
+        while not trainer.is_finished() and trainer.remaining > reserve:
+            harder = model.copy()
+            harder.caution *= _RUN_CAUTION_STEP
+            trainer.train(harder, _VARIANT_SWEEPS, 2 * _VARIANT_SWEEPS, 0.003, reserve)
+            self._note(f"caution {harder.caution:.2f}", harder)
+            if harder.held_error > model.held_error or harder.caution > _MOST_CAUTION:
+                break
+            model = harder
+        self._caution = model.caution
+        if not trainer.is_finished() and trainer.remaining > reserve:
+            trainer.train(model, 2, 30, 0.001, reserve)
 
     def _variant_error(self, model: Model) -> float:
         self.trainer.train(model, _VARIANT_SWEEPS, _VARIANT_SWEEPS, 0.0)
@@ -176,7 +199,9 @@ class Search:
     def _tune_caution(self) -> None:
         """Step the regularisation up or down, while that beats as many sweeps without the step."""
         factors = [_CAUTION_STEP, 1 / _CAUTION_STEP]
-        while 0.2 < self._caution < 6 and self._has_room((1 + len(factors)) * _VARIANT_SWEEPS):
+        for _ in range(3):
+            if not self._has_room((1 + len(factors)) * _VARIANT_SWEEPS):
+                return
             start = self.best
             to_beat = 0.998 * self._variant_error(start.copy())
             for factor in factors:
@@ -198,14 +223,18 @@ class Search:
         self._agree(scores)
         return scores
 
-    def _follow_order(self, model: Model) -> None:
-        """Smooth the modes whose neighbouring rows are too alike for chance."""
+    def _follow_order(self, model: Model) -> bool:
+        """Smooth the modes whose neighbouring rows are too alike for chance; true on a change."""
+        before = [prior.is_ordered for prior in model.rows]
         for mode, score in enumerate(self._order_scores(model)):
             prior = model.rows[mode]
-            needed = _UNORDERED_SCORE if prior.is_ordered else _ORDERED_SCORE
+            # A vector has nothing but its order to go by.
+            is_favoured = prior.is_ordered or len(before) == 1
+            needed = _UNORDERED_SCORE if is_favoured else _ORDERED_SCORE
             self._ordered[mode] = bool(score > needed) and mode not in self._rejected
             if self._ordered[mode] != prior.is_ordered:
                 model.rows[mode] = RowPrior.like(prior, self._ordered[mode])
+        return self._ordered != before
 
     def _question_order(self) -> None:
         """Keep smoothing a mode only if the held-out error is worse without, the weakest first."""

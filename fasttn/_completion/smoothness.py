@@ -56,7 +56,7 @@ class RowPrior:
             return shares.mean() * self.variances, None
         basis = self.backward(np.diag(np.sqrt(self.variances)))
         strengths, vectors = np.linalg.eigh(basis.T @ (shares[:, None] * basis))
-        return np.maximum(strengths, 0), vectors
+        return np.maximum(strengths, 1e-10 * strengths[-1]), vectors
 
     def learned(self, moments: np.ndarray, samples: int) -> RowPrior:
         """The prior that suits the whitened rows' second moments, each a mean of `samples`."""

@@ -22,6 +22,7 @@ _MOST_NOISE_RATIO = 300.0
 # Each halving of the squared error below this earns more work: the data may be exact.
 _PROMISING_ERROR, _REWARD = 1e-3, 0.12
 _WIDEST_CORE = 4096
+_LUCK = 4.0
 # Curvatures that take this much work are used for two sweeps.
 _DEAR = 0.01
 
@@ -49,8 +50,18 @@ class Trainer:
         halvings = math.log2(_PROMISING_ERROR / min(max(self.least_error, 1e-9), _PROMISING_ERROR))
         return self.budget * (1 + _REWARD * halvings) - self.spent
 
+    def _is_best(self, model: Model) -> bool:
+        if self.best is None:
+            return True
+        # With few held-out entries, a larger or bolder model must win by more than luck.
+        freedom = model.cores.size / model.caution / (self.best.cores.size / self.best.caution)
+        margin: float = freedom ** min(_LUCK / self.entries.held_boxes + 0.003, 0.5)
+        return model.held_error * margin < self.best.held_error
+
     def is_finished(self) -> bool:
-        return self.runtime.should_stop() or self.least_error <= self.exact
+        # A long search that fits exactly has only unpredictable entries left to gain.
+        is_spent = self.best is not None and self.best.fitted_error < 1e-9 and self.spent > 2
+        return self.runtime.should_stop() or self.least_error <= self.exact or is_spent
 
     def work(self, ranks: np.ndarray) -> float:
         """The work of an average sweep in a long run."""
@@ -91,7 +102,7 @@ class Trainer:
         while len(errors) < most:
             self._sweep(model, curvatures)
             errors.append(model.held_error if self.entries.held else model.fitted_error)
-            if self.entries.held and model.held_error < self.least_error:
+            if self.entries.held and self._is_best(model):
                 self.best = model.copy()
             if self.runtime.should_stop() or errors[-1] <= self.exact:
                 break
@@ -123,6 +134,7 @@ class Trainer:
             ahead = start.values + _MOMENTUM * (start.values - model.previous.values)
             model.cores = start.with_values(ahead)
         model.previous = start if model.age >= 0 else None
+        model.guess_unobserved(entries)
         entries.reset(model.cores)
         # A light sweep also skips cores that are too small to matter.
         sizes = np.diff(start.offsets)
@@ -148,7 +160,10 @@ class Trainer:
         model.fitted_error = fitted
         if entries.held:
             model.held_error = held
-        model.noise = max(min(model.held_error, self._noise_ratio * fitted), self.exact / 100)
+        noise = model.held_error
+        if model.cores.size < entries.fitted or not self.best:
+            noise = min(noise, self._noise_ratio * fitted)
+        model.noise = max(noise, self.exact / 100)
         self.runtime.step(
             math.sqrt(fitted * entries.data.observed) * entries.scale, model.cores.size
         )

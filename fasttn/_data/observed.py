@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 
 # Below this ratio of variation to mean, the mean is taken out before fitting.
 _SMALL_VARIATION = 0.05
+_LONG_RUN = 8
 _LARGEST_PIECE, _SPLIT_ABOVE = 2**20, 2**18
 
 
@@ -48,7 +49,8 @@ class Observed:
         self.scale = math.sqrt(pattern.spread if is_offset else 1 / data.observed)
         self.pass_dtype = data.dtype
         self._hold_out: HoldOut | None = HoldOut(data, pattern, seed)
-        self.has_runs = math.prod(self._hold_out.box) > 1
+        self.gap_shape = self._hold_out.box
+        self.has_runs = math.prod(self.gap_shape) >= _LONG_RUN
         self._all_counts = pattern.counts
         self._piece_entries = min(_LARGEST_PIECE, data.block_entries)
         if data.size > _SPLIT_ABOVE:
@@ -77,6 +79,7 @@ class Observed:
         held_counts = [self.data.total(count) for count in held_counts]
         self.counts = [a - b for a, b in zip(self._all_counts, held_counts, strict=True)]
         self.held = int(held_counts[0].sum())
+        self.held_boxes = max(1, self.held // math.prod(self.gap_shape))
         self.fitted = self.data.observed - self.held
         self.held_mean_square = self.data.total(energy) / max(self.held, 1)
 

@@ -13,6 +13,7 @@ from .data import Data
 _HELD_SHARE, _MOST_HELD = 0.1, 15_000
 # Boxes are held out whole, and the held-out error needs enough of them to mean something.
 _FEWEST_BOXES, _FEWEST_HELD_BOXES = 200, 150
+_SCARCE = 2
 
 
 class Pattern(NamedTuple):
@@ -81,6 +82,12 @@ class HoldOut:
         self._grid = [-(-size // side) for size, side in zip(data.shape, self.box, strict=True)]
         wanted = max(_MOST_HELD, _FEWEST_HELD_BOXES * math.prod(self.box))
         self.share = min(_HELD_SHARE, wanted / data.observed)
+        # A slice that lost its only entries would be unpredictable, and pass for noise.
+        self._spared = [
+            (mode, counts <= _SCARCE)
+            for mode, counts in enumerate(pattern.counts)
+            if 0 < counts[counts <= _SCARCE].sum() < data.observed / 2
+        ]
         self._salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
     def chosen(self, index: Index, positions: np.ndarray) -> np.ndarray:
@@ -94,4 +101,7 @@ class HoldOut:
         mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
         mixed = (mixed ^ mixed >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
         chosen: np.ndarray = mixed ^ mixed >> np.uint64(31) < np.uint64(self.share * 2**64)
+        for mode, is_spared in self._spared:
+            sizes = [part.stop - part.start for part in index[mode:]]
+            chosen &= ~is_spared[index[mode]][positions // math.prod(sizes[1:]) % sizes[0]]
         return chosen
