@@ -61,7 +61,7 @@ def _plan(
     order = len(shape)
     ranks = [np.frombuffer(matrix, np.int64).reshape(order, order) for matrix in (first, second)]
     with_data = kind == "projection"
-    sizes, ends, sources = label_network(np.array(shape, np.int64), *ranks, with_data)
+    sizes, ends, sources = label_network(np.array(shape, np.int64), ranks[0], ranks[1], with_data)
     labels = sizes, ends, int(with_data), float(limit)
     if kind == "others":
         steps = _sequential_steps(order, modes.start)

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 
 from .jit import subroutine
-from .native import fortran, pointer
+from .native import fortran, pointer, variable
 from .program import MOST_PIECES
 
 # The fields of a routine table.
@@ -17,7 +17,7 @@ GEMM, POTRF, POTRS, ITEMSIZE, ONE, ZERO, YIELD, MAILBOX = range(8)
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _CONSTANTS = {code: np.array([0] + [1] * MOST_PIECES, dtype=code) for code in _PREFIXES}
 _PLAIN, _TRANSPOSED, _LOWER = b"NTL"
-_SMALL_PRODUCT, _SHORTEST_RUN = 1_000_000, 64
+_SMALL_PRODUCT, _SHORTEST_RUN, _CACHED_ENTRIES = 1_000_000, 64, 20_000
 
 
 @functools.cache
@@ -32,7 +32,7 @@ def routine_table(dtype: np.dtype) -> np.ndarray:
     table[ZERO] = constants.ctypes.data
     table[ONE] = constants.ctypes.data + dtype.itemsize
     if os.name == "posix":
-        table[YIELD] = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
+        table[YIELD] = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0
     return table
 
 
@@ -61,6 +61,8 @@ def multiply_add(
     run = _SMALL_PRODUCT // (rows * inner * columns // longest) // 16 * 16
     run = run if run >= _SHORTEST_RUN else longest
     along_inner = inner == longest
+    if along_inner and run < longest and not left_plain:
+        run = min(run, max(_SHORTEST_RUN, _CACHED_ENTRIES // max(rows, columns) // 16 * 16))
     along_rows = rows == longest and not along_inner
     along_columns = not (along_inner or along_rows)
     left_step = left[2] if along_inner else left[1] * along_rows
@@ -98,10 +100,9 @@ def multiply(
     out: tuple[int, int],
 ) -> None:
     """out = left @ right, with the arguments of `multiply_add`."""
-    # Without literal types in the call, all callers share one compiled copy.
-    left = left[0], np.int64(left[1]), np.int64(left[2])
-    right = right[0], np.int64(right[1]), np.int64(right[2])
-    multiply_add(routines, shape, left, right, out, np.bool_(False))
+    left = left[0], variable(left[1]), variable(left[2])
+    right = right[0], variable(right[1]), variable(right[2])
+    multiply_add(routines, shape, left, right, out, variable(False))
 
 
 @subroutine

@@ -8,7 +8,7 @@ import numpy as np
 
 from .blas import cholesky, multiply
 from .jit import kernel, subroutine
-from .native import address_of
+from .native import address_of, variable
 
 
 @subroutine
@@ -41,7 +41,7 @@ def _bond_side(
     """
     mode, other = bond
     rank, inner = ranks[mode, other], _inner_size(ranks, mode, other)
-    width = _inner_size(ranks, mode, np.int64(-1))
+    width = _inner_size(ranks, mode, variable(-1))
     weight, filled = np.empty(width // rank), 1
     weight[0] = 1.0
     for third in range(len(ranks) - 1, -1, -1):
@@ -62,7 +62,7 @@ def _bond_side(
                     unfolded[index, column + entry] = value
                     weighted[index, column + entry] = np.conj(value) * weight[outer + entry]
             column += inner
-    gram = _product(routines, weighted, unfolded, np.bool_(True))
+    gram = _product(routines, weighted, unfolded, variable(True))
     factor, jitter, trace = np.empty((rank, rank), core.dtype), 1e-15, 0.0
     for index in range(rank):
         trace += gram[index, index].real
@@ -117,7 +117,7 @@ def gauge_bonds(
         second = values[offsets[high] : offsets[high + 1]]
         first_side, first_factor = _bond_side(table, first, ranks, (low, high), weights)
         second_side, second_factor = _bond_side(table, second, ranks, (high, low), weights)
-        coupling = _product(table, first_factor, second_factor, np.bool_(True))
+        coupling = _product(table, first_factor, second_factor, variable(True))
         left, spectrum, right = np.linalg.svd(coupling)
         to_first, to_second = np.empty_like(coupling), np.empty_like(coupling)
         norm = 0.0
@@ -130,7 +130,7 @@ def gauge_bonds(
         for index in range(rank):
             share = spectrum[index] / (spectrum[0] * np.sqrt(norm))
             diagonals[low, high, index] = diagonals[high, low, index] = share
-        plain = np.bool_(False)
+        plain = variable(False)
         to_first = _product(table, to_first, second_factor, plain)
         to_second = _product(table, to_second, first_factor, plain)
         _fold(first, _product(table, to_first, first_side, plain), _inner_size(ranks, low, high))
@@ -163,8 +163,8 @@ def copy_common_slices(
     """Copy to `out` the entries that networks of both rank matrices have; the rest of it stays."""
     start, out_start = 0, 0
     for mode in range(len(shape)):
-        width = _inner_size(ranks, mode, np.int64(-1))
-        out_width = _inner_size(out_ranks, mode, np.int64(-1))
+        width = _inner_size(ranks, mode, variable(-1))
+        out_width = _inner_size(out_ranks, mode, variable(-1))
         columns = np.empty((min(width, out_width), 2), np.int64)
         columns[0, 0], columns[0, 1], count, stride, out_stride = 0, 0, 1, 1, 1
         for other in range(len(shape) - 1, -1, -1):

@@ -16,6 +16,7 @@ from .native import (
     fortran,
     pointer,
     stack_integers,
+    variable,
 )
 from .permute import permute
 from .program import (
@@ -133,7 +134,7 @@ def run_stage(instruction: int, buffers: tuple[int, int, int, int], routines: in
             box[_INSTRUCTION], box[_BASES], box[_ROUTINES] = instruction, bases, routines
             atomic_add(mailbox + 8 * UNFINISHED, row[PIECES])
             atomic_add(mailbox + 8 * UNCLAIMED, row[PIECES])
-            _work_until(mailbox, np.int64(UNFINISHED), np.int64(0), table[YIELD])
+            _work_until(mailbox, variable(UNFINISHED), variable(0), table[YIELD])
         elif row[KIND] != AXIS:
             for piece in range(row[PIECES]):
                 _run_piece(instruction, bases, routines, piece)
@@ -153,4 +154,4 @@ def run_program(
 @kernel
 def serve(mailbox: np.ndarray, routines: np.ndarray) -> None:
     """Help with the instructions posted to a mailbox until it is closed."""
-    _work_until(address_of(mailbox), np.int64(CLOSED), np.int64(1), routines[YIELD])
+    _work_until(address_of(mailbox), variable(CLOSED), variable(1), routines[YIELD])

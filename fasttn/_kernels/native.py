@@ -9,7 +9,20 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic as _intrinsic
+
+# Kernels call an intrinsic without its first argument, which a type checker cannot know.
+intrinsic: Any = _intrinsic
+
+
+@intrinsic
+def variable(context: Any, constant: Any) -> Any:
+    """A constant as an ordinary value. Numba compiles a callee again for each constant it gets."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return arguments[0]
+
+    return types.unliteral(constant)(types.unliteral(constant)), generate
 
 
 @intrinsic

@@ -8,8 +8,10 @@ holds exactly one of them. Costs are in multiply-adds of a large matrix product.
 import numpy as np
 
 from .jit import subroutine
+from .native import variable
 
 _COST_PER_ENTRY = 10.0
+_CACHED_ENTRIES, _COST_PER_UNCACHED_ENTRY = 2e5, 30.0
 _COST_PER_CALL = 2500.0
 _COST_PER_BLAS_CALL, _LANES = 2500.0, 8
 COST_PER_MOVED_ENTRY = 25.0
@@ -66,7 +68,7 @@ def _data_penalty(labels: Labels, partner: int) -> float:
     inner, outer = (run, longest_free) if was_shared else (longest_shared, run)
     new = entry_count(labels, partner) / shared
     looped = product_cost(shared * free / (inner * outer), inner, outer, new, was_shared)
-    return max(0.0, looped - product_cost(1.0, shared, free, new, np.bool_(False)))
+    return max(0.0, looped - product_cost(1.0, shared, free, new, variable(False)))
 
 
 @subroutine
@@ -86,6 +88,8 @@ def _reorder_penalty(labels: Labels, first: int, second: int) -> float:
 def pair_cost(first: float, second: float, result: float, limit: float) -> float:
     """The cost of one contraction, from the entry counts of its operands and its result."""
     cost = np.sqrt(first * second * result) + _COST_PER_ENTRY * (first + second + result)
+    if result > _CACHED_ENTRIES:
+        cost += _COST_PER_UNCACHED_ENTRY * (result - _CACHED_ENTRIES)
     if result > limit:
         cost += _FORBIDDEN * (result - limit)
     return cost + _COST_PER_CALL
@@ -213,10 +217,10 @@ def find_path(
     only where it is cheap beside the contraction itself.
     """
     if count > _ALWAYS_EXACT:
-        cost = _greedy_path(labels, operands, count, ordered, np.int64(0), path)
+        cost = _greedy_path(labels, operands, count, ordered, variable(0), path)
         if count >= _NEVER_EXACT or _COST_PER_EXACT_STEP * 3.0**count > cost:
             other = np.empty((count, 2), np.int64)
-            other_cost = _greedy_path(labels, operands, count, ordered, np.int64(1), other)
+            other_cost = _greedy_path(labels, operands, count, ordered, variable(1), other)
             if other_cost < cost:
                 for step in range(count - 1):
                     path[step, 0], path[step, 1] = other[step, 0], other[step, 1]

@@ -7,6 +7,7 @@ first operand is the data, it is bit 0.
 import numpy as np
 
 from .jit import kernel, subroutine
+from .native import variable
 from .paths import Labels, entry_count, find_path, pair_cost
 
 _MOST_MODES_WITH_LOOKAHEAD = 8
@@ -23,7 +24,7 @@ def _path_cost(labels: Labels, start: int, goal: int) -> float:
         if (goal ^ start) >> bit & 1:
             operands[count] = 1 << bit
             count += 1
-    return find_path(labels, operands, count, np.int64(0), path)
+    return find_path(labels, operands, count, variable(0), path)
 
 
 @subroutine

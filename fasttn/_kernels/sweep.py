@@ -1,7 +1,5 @@
 """The update of one core from its normal equations, and a whole sweep of them."""
 
-from typing import Any
-
 import numpy as np
 
 from .blas import cholesky, divide, multiply
@@ -45,8 +43,8 @@ def solve_core(
             for row in range(rows):
                 start = row * width
                 for column in range(width):
-                    entry = np.uint64(start + column)
-                    solution[entry] = projection[entry] + pull[column] * core[entry]
+                    place = np.uint64(start + column)
+                    solution[place] = projection[place] + pull[column] * core[place]
             divide(routines, address_of(solution), rows, address_of(scratch), width)
             return solution
         damping *= 16
@@ -145,7 +143,7 @@ def als_sweep(
 
 
 @kernel
-def extrapolate(values: np.ndarray, previous: np.ndarray, momentum: Any, out: np.ndarray) -> None:
+def extrapolate(values: np.ndarray, previous: np.ndarray, momentum: float, out: np.ndarray) -> None:
     """out = values + momentum * (values - previous)."""
     for entry in range(len(values)):
         out[entry] = values[entry] + momentum * (values[entry] - previous[entry])

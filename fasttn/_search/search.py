@@ -76,7 +76,7 @@ class Search:
         )
 
     def step(self) -> tuple[float, int] | None:
-        """Take the running trials further, or choose new ones; returns what the best one reached."""
+        """Take the running trials further, or choose new ones; returns where the best one is."""
         state, bench = self.state, self._bench
         stage = self._programme.stages[state.stage]
         if not state.running:
@@ -159,7 +159,7 @@ class Search:
         state.pool.append(trial)
 
     def _judged(self, trial: Trial) -> float:
-        """A trial's squared error on the fine data: measured if it could be the best, else guessed."""
+        """A trial's squared error on the fine data: measured if it may be best, else guessed."""
         state, view = self.state, self._bench.view(trial)
         size, goal = self._aim.corner(state.best)
         expected = trial.error - state.bonus

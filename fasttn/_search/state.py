@@ -1,4 +1,4 @@
-"""All that a search has learnt so far. A search that starts from it ends as the first would have."""
+"""All that a search has learnt so far; one that goes on from it ends with the same result."""
 
 from __future__ import annotations
 
