@@ -26,10 +26,14 @@ def main() -> int:
     parser.add_argument("base", help="the commit to compare with")
     parser.add_argument("head", nargs="?", default="HEAD", help="the commit to judge (HEAD)")
     parser.add_argument("--only", choices=["costs", "results"], help="one of the two checks")
-    parser.add_argument("-b", "--bench", default="", help="a regular expression for benchmarks")
+    parser.add_argument("-b", "--bench", default="", help="a regular expression, within --only")
     parser.add_argument("--slower", default=1.15, type=float, help="factor on time and memory")
     parser.add_argument("--worse", default=1.03, type=float, help="factor on size and error")
     options = parser.parse_args()
+    if options.bench and not options.only:
+        parser.error(
+            "--bench picks benchmarks within one check: add --only costs or --only results"
+        )
     if not (Path.home() / ".asv-machine.json").exists():
         _asv("machine", "--yes", quiet=True)
     checks = {

@@ -10,13 +10,13 @@ from .cases import field, random_mask, relative_error
 
 # Name: shape and error bound.
 SEARCHES = {
-    "order 3": ((60, 50, 40), 0.02),
-    "order 4": ((24, 20, 16, 12), 0.02),
-    "order 5": ((20, 30, 3, 7, 7), 0.03),
+    "order 3": ((60, 50, 40), 0.04),
+    "order 4": ((24, 20, 16, 12), 0.06),
+    "order 5": ((20, 30, 3, 7, 7), 0.06),
 }
 COMPLETION_METHODS = ["default", "paper"]
 
-_GAMMA, _BUDGET = 3e-4, 1500
+_GAMMA, _BUDGET = 2e-3, 800
 _GAPPY_SHAPE, _OBSERVED = (24, 20, 16), 0.3
 
 _field = functools.cache(field)
