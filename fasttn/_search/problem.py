@@ -89,9 +89,10 @@ class Problem:
     def judge(self, cores: Cores, goal: float, sweeps: int = 2) -> Result:
         """Cores for the real array after a few plain sweeps on it, or on its fine stand-in."""
         fine = self._unreduced if self.data.has_gaps else self.fine
-        descent = Descent(fine.data, fine.contract(cores.astype(self.data.dtype)), route=self.route)
-        descent.advance(1, 1e-3 * self.scale)
-        for _ in range(sweeps - 1):
-            if descent.error > goal:
-                descent.advance(1, 1e-3 * self.scale)
-        return Result(fine.expand(descent.cores), descent.error)
+        return self.settle(fine, fine.contract(cores.astype(self.data.dtype)), goal, sweeps)
+
+    def settle(self, view: Reduced, cores: Cores, goal: float, sweeps: int) -> Result:
+        """Plain sweeps in double precision, whose error can be trusted, until within `goal`."""
+        descent = Descent(view.data, cores, route=self.route)
+        descent.advance(sweeps, 1e-3 * self.scale, goal=goal)
+        return Result(view.expand(descent.cores), descent.error)

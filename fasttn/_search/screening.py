@@ -101,7 +101,8 @@ def race(bench: Bench, stage: Stage) -> list[Trial]:
     )
     leaders = bench.leaders(*bench.forecast())
     racers = [t for t in leaders if t.heat and t.age < age and bench.size(t) <= largest]
-    racers = racers[: 2 * math.ceil(min(state.pace, 1.5) * stage.amount / 2 - 0.25)]
+    count = stage.amount * min(state.pace, 1.5, (bench.space.n_edges + 2) / 9)
+    racers = racers[: 2 * math.ceil(count / 2 - 0.25)]
     state.pool = [trial for trial in leaders if all(trial is not racer for racer in racers)]
     for trial in racers:
         trial.until = age

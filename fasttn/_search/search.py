@@ -166,11 +166,16 @@ class Search:
         is_near = expected < 1.01 * goal or size == math.inf
         if state.bonus and not (self._bench.size(trial) <= size and is_near):
             return expected
-        result = self._problem.judge(view.expand(trial.cores), goal)
-        state.bonus = max(
-            1e-300, min(trial.error - result.error, view.data.discarded + 0.05 * goal)
-        )
+        problem, is_within = self._problem, trial.error < goal and self._aim.goal is not None
+        if state.bonus and is_within and not problem.data.has_gaps:
+            # The fine data could only lower an error that is low enough already.
+            result = problem.settle(view, trial.cores, goal, 1)
+            expected += result.error - trial.error
+        else:
+            result = problem.judge(view.expand(trial.cores), goal)
+            most = view.data.discarded + 0.05 * goal
+            state.bonus, expected = max(1e-300, min(trial.error - result.error, most)), result.error
         if result.error < 0.98 * state.best.error:
             state.stalls = 0
         state.best = min(state.best, result, key=self._aim.rank)
-        return result.error
+        return expected
