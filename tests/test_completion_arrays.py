@@ -127,6 +127,7 @@ def test_one_long_mode():
     check(x, mask, tolerance=1e-3)
 
 
-def test_high_order():
-    x = fasttn.random_network((2,) * 14, {(0, 1): 2, (6, 7): 2}).to_numpy()
-    check(x, np.random.default_rng(0).random(x.shape) < 0.4, tolerance=1e-3)
+@pytest.mark.parametrize(("order", "ranks"), [(14, {(0, 1): 2, (6, 7): 2}), (20, {})])
+def test_high_order_with_cores_of_mean_zero(order, ranks):
+    x = fasttn.random_network((2,) * order, ranks, distribution="normal").to_numpy()
+    check(x, np.random.default_rng(0).random(x.shape) < 0.4)

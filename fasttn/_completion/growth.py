@@ -26,7 +26,7 @@ class Trial(NamedTuple):
     """New slices for a bond: what they gain per stored number, and their part in its later core."""
 
     edge: Edge
-    count: int
+    width: int
     score: float
     basis: np.ndarray
 
@@ -61,7 +61,8 @@ def allowed_edges(shape: tuple[int, ...]) -> list[Edge]:
 
 def _candidate_edges(cores: Cores, rng: np.random.Generator) -> list[Edge]:
     """The bonds with room to grow; at high order, those there are, neighbours and a few others."""
-    near, far = [], []
+    near: list[Edge] = []
+    far: list[Edge] = []
     for edge in allowed_edges(cores.shape):
         if cores.ranks[edge] < most_useful_rank(cores.shape, cores.ranks, edge):
             is_near = cores.ranks[edge] > 1 or edge[1] - edge[0] in (1, cores.order - 1)

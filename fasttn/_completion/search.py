@@ -26,6 +26,7 @@ _FRESH_SWEEPS, _FINAL_SWEEPS = 30, 7
 _VARIANT_SWEEPS = 6
 # With fewer held-out boxes than this, the order score decides alone.
 _FEW_HELD = 20
+_HIGH_ORDER, _LONGEST_SPECTRAL = 5, 32
 _ROUNDS = 5
 _WIDENING = 6
 _CAUTION_STEP, _RUN_CAUTION_STEP = 1.6, 2.5
@@ -62,7 +63,7 @@ class Search:
             model = self._fresh(self._rank_one, 1e-3)
             trainer.train(model, 5, 30, 0.01)
             return model
-        self._explore(self._fresh(self._rank_one, 0.01))
+        self._explore(self._first_start())
         self._tune_caution()
         if self._chooses_order and self.entries.held_boxes >= _FEW_HELD:
             self._question_order()
@@ -86,6 +87,17 @@ class Search:
         grown = self._grow(start)
         self._narrow(grown)
         self._restart_wider(grown)
+
+    def _first_start(self) -> Model:
+        """Rank 1. At high order a random start is too far from the data to feel its pull."""
+        model, shape = self._fresh(self._rank_one, 0.01), self.entries.shape
+        modes = [mode for mode, size in enumerate(shape) if 1 < size <= _LONGEST_SPECTRAL]
+        if len(modes) >= _HIGH_ORDER:
+            for mode, gram in zip(modes, self.entries.mode_grams(modes), strict=True):
+                leading = np.linalg.eigh(gram)[1][:, -1].copy()
+                self._agree(leading)
+                model.cores.matrix(mode)[:, 0] = leading * np.linalg.norm(model.cores.matrix(mode))
+        return model
 
     def _bold_start(self, ranks: np.ndarray) -> Model:
         """A start with hardly any regularisation, which would erase a faint first signal."""
@@ -160,7 +172,7 @@ class Search:
         return self.trainer.remaining / (_FRESH_SWEEPS + _FINAL_SWEEPS)
 
     def _restart_wider(self, grown: Model) -> None:
-        """A wide random start finds a better optimum than growth, and its priors keep it in check."""
+        """A wide random start, kept in check by its priors, finds a better optimum than growth."""
         trainer = self.trainer
         if trainer.is_finished():
             return

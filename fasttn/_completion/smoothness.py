@@ -83,7 +83,7 @@ def order_score(rows: np.ndarray) -> float:
         rows if len(rows) <= rows.shape[1] else np.linalg.qr(rows, "r"), full_matrices=False
     )
     # Few enough directions that they cannot span every ordering of the rows.
-    count = min(np.count_nonzero(weights > 0.02 * weights[0]), max(1, len(rows) // 4))
+    count = min(int(np.count_nonzero(weights > 0.02 * weights[0])), max(1, len(rows) // 4))
     if count == 0:
         return 0.0
     directions = rows @ (basis[:count].conj().T / weights[:count])

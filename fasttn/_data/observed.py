@@ -172,6 +172,23 @@ class Observed:
         fitted, held = self.data.total(np.reshape(sums, (-1, 2)).sum(axis=0))
         return fitted / self.fitted, held / self.held if self.held else fitted / self.fitted
 
+    def mode_grams(self, modes: list[int]) -> list[np.ndarray]:
+        """X_(k) X_(k)^H for each mode, up to scale, from the fitted entries that share a block."""
+        grams = [np.zeros((self.shape[mode],) * 2, self.data.dtype) for mode in modes]
+        for number in range(len(self._indices)):
+            piece = self._kept.get(number) or self._load(number)
+            block = np.zeros([part.stop - part.start for part in piece.index], self.data.dtype)
+            block.reshape(-1)[piece.positions[: piece.fitted]] = piece.values[: piece.fitted]
+            for gram, mode in zip(grams, modes, strict=True):
+                size, rows = block.shape[mode], piece.index[mode]
+                flat = block.reshape(math.prod(block.shape[:mode]), size, -1).swapaxes(0, 1)
+                flat = flat.reshape(size, -1)
+                gram[rows, rows] += flat @ flat.conj().T
+        for gram in grams:
+            # A square is seen if one entry is, but a product only if two are.
+            gram[np.diag_indices_from(gram)] *= self.fitted / self.data.size
+        return [self.data.total(gram) for gram in grams]
+
     def _route(self, shape: tuple[int, ...], ranks: np.ndarray) -> routes.Route:
         return routes.choose_route(shape, ranks, self.data.observed / self.data.size)
 
