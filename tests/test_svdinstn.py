@@ -22,8 +22,8 @@ STRUCTURES = [
 def smooth(shape=(20, 24, 12, 6)):
     """An array whose spectra fall steadily, as those of real data do."""
     rng = np.random.default_rng(0)
-    factors = [rng.standard_normal((size, 40)) for size in shape]
-    return np.einsum("r,ar,br,cr,dr->abcd", 1 / np.arange(1, 41) ** 1.5, *factors, optimize=True)
+    factors = [rng.standard_normal((size, 200)) for size in shape]
+    return np.einsum("r,ar,br,cr,dr->abcd", 1 / np.arange(1, 201) ** 1.5, *factors, optimize=True)
 
 
 def noisy(x, level, seed=0):
