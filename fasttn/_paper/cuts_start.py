@@ -30,8 +30,8 @@ _FIRST_RIDGES = 0.1, 0.01, 0.001
 _GAP = 1e3
 # A chain is exact if its highest rank is the same for both of these squared errors.
 _CLEAR_GOAL, _FINE_GOAL = 1e-7, 1e-12
-# It is small within this share of the data, or within this many numbers.
-_SMALL_SHARE, _SMALL_CHAIN = 0.05, 1000
+# It is small within this share of the data, or if its cores are this wide on average.
+_SMALL_SHARE, _SMALL_WIDTH = 0.05, 30
 
 
 def cuts_start(data: Data, price: float, rng: np.random.Generator) -> Cores:
@@ -71,7 +71,7 @@ def _exact_chain(data: Data, cuts: Cuts, price: float) -> Cores | None:
     clear, ranks = (_chain_ranks(cuts, modes, goal) for goal in (_CLEAR_GOAL, _FINE_GOAL))
     if data.has_gaps or ranks.max() > clear.max():
         return None
-    small = max(_SMALL_SHARE * data.size, min(data.size - 1, _SMALL_CHAIN))
+    small = max(_SMALL_SHARE * data.size, min(data.size - 1, _SMALL_WIDTH * sum(data.shape)))
     most = min(small, 1 / price if price else math.inf)
     if network_size(data.shape, ranks) > most or not fits_in_memory(data):
         return None
