@@ -1,14 +1,16 @@
 """The processes that share one job: one, or the ranks of an MPI communicator.
 
 Each exchange starts with a small roll call. A rank that has failed answers the next roll call
-with its error, and all ranks raise it, so none is left waiting.
+with its error, and all ranks raise it, so none is left waiting. Short sums ride in the roll call.
 """
 
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import pickle
+import time
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -17,24 +19,26 @@ import numpy as np
 Value = TypeVar("Value")
 
 # What a roll call announces, besides the number of bytes in a sum.
-_GATHER, _END_OF_STAGE, _SHARE, _AGREE = -1, -2, -3, -4
+_GATHER, _END_OF_STAGE, _AGREE = -1, -2, -3
+_HEADER, _RIDERS = 3, 253
+# In seconds: a yield this slow shows that the core is shared, and for how long that is assumed.
+_SLOW_YIELD, _CROWDED_SPELL, _NAP = 1e-3, 0.1, 1e-5
 
 
 class Group:
     """Sums and agreements over the ranks of `comm`; with None, over this process alone.
 
-    `bytes_sent` counts what this rank hands to MPI. With `is_crowded`, there are more ranks than
-    cores, and a rank that waits lets others run, where MPI would spin until its time is up.
+    `bytes_sent` counts what this rank hands to MPI.
     """
 
     def __init__(self, comm: Any = None) -> None:
-        if comm is not None and not hasattr(comm, "Allreduce"):
+        if comm is not None and not hasattr(comm, "Iallreduce"):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self._comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.bytes_sent = 0
-        self.is_crowded = False
+        self._crowded_until = 0.0 if hasattr(os, "sched_yield") else math.inf
         self._failure: BaseException | None = None
 
     def total(self, array: Any) -> Any:
@@ -43,9 +47,12 @@ class Group:
             return array
         local = np.array(array, order="C", copy=None)
         total = np.empty_like(local)
-        self._roll_call(local.nbytes)
-        self._exchange("Allreduce", local, total)
-        self.bytes_sent += local.nbytes
+        if _can_ride(local):
+            _reals(total)[:] = self._roll_call(local.nbytes, riders=_reals(local))
+        else:
+            self._roll_call(local.nbytes)
+            self._wait(self._comm.Iallreduce(local, total))
+            self.bytes_sent += local.nbytes
         return total if total.ndim else total.item()
 
     def gather(self, value: Value) -> list[Value]:
@@ -53,25 +60,32 @@ class Group:
         if self.size == 1:
             return [value]
         message = pickle.dumps(value)
+        lengths = np.zeros(self.size, np.int64)
+        lengths[self.rank] = len(message)
+        lengths = self.total(lengths)
+        joined = np.empty(lengths.sum(), np.uint8)
         self._roll_call(_GATHER)
+        self._wait(self._comm.Iallgatherv(np.frombuffer(message, np.uint8), [joined, lengths]))
         self.bytes_sent += len(message)
-        return [pickle.loads(each) for each in self._comm.allgather(message)]
+        return [pickle.loads(part.data) for part in np.split(joined, lengths.cumsum()[:-1])]
 
     def share(self, value: Value) -> Value:
         """Rank 0's value, since unlike processors may round differently."""
         if self.size == 1:
             return value
         message = b"" if self.rank else pickle.dumps(value)
-        self._roll_call(_SHARE)
-        self.bytes_sent += len(message)
-        message = self._comm.bcast(message, root=0)
-        return pickle.loads(message) if self.rank else value
+        buffer = np.empty(self.total(len(message)), np.uint8)
+        buffer[: len(message)] = np.frombuffer(message, np.uint8)
+        self.agree(buffer)
+        return pickle.loads(buffer.data) if self.rank else value
 
     def agree(self, array: np.ndarray) -> None:
         """`share` in place, for a contiguous array."""
-        if self.size > 1:
+        if self.size > 1 and _can_ride(array):
+            array[...] = self.total(np.zeros_like(array) if self.rank else array)
+        elif self.size > 1:
             self._roll_call(_AGREE - array.nbytes)
-            self._exchange("Bcast", array)
+            self._wait(self._comm.Ibcast(array))
             self.bytes_sent += 0 if self.rank else array.nbytes
 
     @contextlib.contextmanager
@@ -93,22 +107,27 @@ class Group:
         finally:
             self._failure = None
 
-    def _exchange(self, name: str, *buffers: np.ndarray) -> None:
-        if self.is_crowded:
-            request = getattr(self._comm, f"I{name.lower()}")(*buffers)
-            while not request.Test():
+    def _wait(self, request: Any) -> None:
+        """MPI's own wait spins, which costs a time slice per exchange where ranks share a core."""
+        while not request.Test():
+            if (now := time.monotonic()) < self._crowded_until:
+                time.sleep(_NAP)
+            else:
                 os.sched_yield()
-        else:
-            getattr(self._comm, name)(*buffers)
+                if time.monotonic() - now > _SLOW_YIELD:
+                    self._crowded_until = now + _CROWDED_SPELL
 
-    def _roll_call(self, exchange: int, failure: BaseException | None = None) -> None:
+    def _roll_call(
+        self, exchange: int, failure: BaseException | None = None, riders: Any = ()
+    ) -> np.ndarray:
         # The rank that failed has left the stage, even if some code here has caught its error.
         if self._failure is not None:
             raise self._failure
         # The ranks mean the same exchange only if its code has no variance among them.
-        code, totals = exchange % 1_000_003, np.empty(3, np.int64)
-        answer = np.array([failure is not None, code, code * code], np.int64)
-        self._exchange("Allreduce", answer, totals)
+        code, (answer, totals) = exchange % 99_991, np.zeros((2, _HEADER + _RIDERS))
+        answer[:_HEADER] = failure is not None, code, code * code
+        answer[_HEADER : _HEADER + len(riders)] = riders
+        self._wait(self._comm.Iallreduce(answer, totals))
         self.bytes_sent += totals.nbytes
         if totals[0]:
             failures = self._comm.allgather(None if failure is None else _portable(failure))
@@ -121,6 +140,16 @@ class Group:
                 "the MPI ranks fell out of step: give all the same arguments"
             )
             raise self._failure
+        return totals[_HEADER : _HEADER + len(riders)]
+
+
+def _reals(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1).view(array.real.dtype)
+
+
+def _can_ride(array: np.ndarray) -> bool:
+    """Whether it fits in a roll call, whose doubles hold any count of entries exactly."""
+    return array.size * (2 if array.dtype.kind == "c" else 1) <= _RIDERS
 
 
 def _portable(failure: BaseException) -> BaseException:

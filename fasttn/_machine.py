@@ -83,6 +83,18 @@ def _blas_libraries() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+@functools.cache
+def arithmetic() -> tuple[Any, ...]:
+    """All that decides how sums are rounded: processes that agree on it get the same bits."""
+    import llvmlite.binding as llvm
+    import numba
+    import numpy
+
+    blas = [(each.get("version"), each.get("architecture")) for each in _blas_libraries().info()]
+    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    return processor, sorted(blas, key=repr), numba.__version__, numpy.__version__
+
+
 class _SerialBlas:
     """The setting is process-wide, so the first job in changes it and the last out restores it."""
 

@@ -6,7 +6,6 @@ import contextlib
 import contextvars
 import logging
 import math
-import os
 import platform
 import threading
 import time
@@ -83,7 +82,6 @@ class Runtime:
         host, cores = platform.node(), allowed_cores()
         neighbours = [other for name, other in self.group.gather((host, cores)) if name == host]
         sharers = sum(bool(cores & other) for other in neighbours)
-        self.group.is_crowded = any(self.group.gather(sharers > len(cores))) and os.name == "posix"
         if threads is None:
             self.threads = default_threads(sharers)
         else:

@@ -84,7 +84,7 @@ def test_other_data_or_settings_are_refused():
         ("other data", {"x": nudged}),
         ("other data", {"x": X[::-1]}),
         ("other data", {"x": X.astype(np.float32)}),
-        ("other data", {"mask": X < X.max()}),
+        ("other data", {"mask": X.max() > X}),
         ("error", {"error": 0.031}),
         ("size", {"error": None, "size": 300}),
         ("effort", {"effort": "best"}),
@@ -234,7 +234,8 @@ def test_a_signal_ends_a_slow_pass_before_the_first_step():
             return read(self, index)
 
         Source.read, interrupts.EARLY_GRACE_SECONDS = slow_read, {TIMEOUT}
-        raise SystemExit(main.main("{COMPRESS} --checkpoint state --memory-limit 9MB --json".split()))
+        line = "{COMPRESS} --checkpoint state --memory-limit 9MB --json"
+        raise SystemExit(main.main(line.split()))
     """
     out, _ = finish(start(python(script)), code=128 + signal.SIGUSR1)
     assert json.loads(out)["message"] == "stopped by SIGUSR1"

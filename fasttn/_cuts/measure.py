@@ -21,7 +21,6 @@ from .structures import Side
 
 _LONGEST_SIDE = 2048
 _HELD_ENTRIES = 5_000_000
-_SHARED_ENTRIES = 512**2  # what may be summed over MPI ranks at once
 _SAMPLE_ENTRIES = 2**17
 # Below this squared error the rounding of a Gram matrix starts to cost tightness.
 _GRAM_REACH = 1e-10
@@ -81,7 +80,7 @@ def held_entries(data: Data) -> int:
     """How many entries of the data, or of its projection, may be held in one array."""
     limit = _HELD_ENTRIES if data.size <= _HELD_ENTRIES else _HELD_ENTRIES // 2
     if data.is_distributed:
-        limit = min(_SHARED_ENTRIES, max(data.size // 4, 4096))
+        limit = data.shared_entries
     return min(limit, data.runtime.memory_limit // (6 * data.dtype.itemsize))
 
 

@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._contraction.cores import Cores
+from .._group import Group
+from .._machine import arithmetic
 from .data import Data
 from .modes import mode_spectrum, projected_slab
+from .spectra import gather
 
 _LEAST_SAVING = 0.1
 # Gram matrices resolve energies no finer than this.
@@ -54,7 +57,7 @@ def reduce_modes(data: Data, allowance: float, goal: float | None = None) -> Red
     """Discard about `allowance` more of the squared norm, if what is left fits in memory.
 
     To make it fit, more may go if that looks like noise and leaves room within the squared error
-    `goal`. Arrays with gaps stay as they are, and so does the mode that MPI ranks share.
+    `goal`. Arrays with gaps stay as they are.
     """
     reduced = Reduced(data, {})
     if data.has_gaps or allowance < _RESOLUTION * max(data.shape):
@@ -73,15 +76,20 @@ def reduce_modes(data: Data, allowance: float, goal: float | None = None) -> Red
 
 
 def _reducible_modes(data: Data) -> list[int]:
-    modes = sorted(range(data.order), key=lambda mode: data.shape[mode])
-    shared = data.split_axis if data.is_distributed else None
-    return [mode for mode in modes if data.shape[mode] > 1 and mode != shared]
+    modes = [mode for mode in range(data.order) if data.shape[mode] > 1]
+    return sorted(modes, key=lambda mode: (_is_shared(data, mode), data.shape[mode]))
+
+
+def _is_shared(data: Data, mode: int) -> bool:
+    return data.is_distributed and mode == data.split_axis
 
 
 def _one_by_one(data: Data, allowance: float) -> Reduced:
     """Each mode sees what the earlier ones left, so that no energy is charged twice."""
     reduced, modes = Reduced(data, {}), _reducible_modes(data)
     for done, mode in enumerate(modes):
+        if _is_shared(data, mode):
+            reduced = Reduced(_replicated_if_small(reduced.data), reduced.bases)
         if (spectrum := mode_spectrum(reduced.data, mode)) is None:
             continue
         basis, left = spectrum.cut(allowance / (len(modes) - done))
@@ -89,6 +97,19 @@ def _one_by_one(data: Data, allowance: float) -> Reduced:
             allowance -= left
             reduced = reduced.then(_projected(reduced.data, {mode: basis}))
     return reduced
+
+
+def _replicated_if_small(data: Data) -> Data:
+    """Sweeps over a stand-in the size of a Gram matrix are quicker than their exchanges.
+
+    Each rank then fits its own copy, which keeps them in step only if they round alike.
+    """
+    is_small = data.size <= min(data.shared_entries, data.stand_in_entries)
+    if not is_small or any(other != arithmetic() for other in data.group.gather(arithmetic())):
+        return data
+    values = gather(data).values
+    data.group.agree(values)
+    return data.derived(values, group=Group())
 
 
 def _all_at_once(data: Data, allowance: float, goal: float) -> Reduced:

@@ -1,0 +1,148 @@
+"""What every rank runs in the MPI tests. Rank 0 prints all ranks' findings as JSON."""
+
+import hashlib
+import json
+import sys
+import warnings
+
+import numpy as np
+
+import fasttn
+
+from .processes import Lazy, error_of, field
+
+ERROR = 0.05
+
+
+def cases():
+    """Arrays by name, each with its split axis and the shares of its rows where slabs end."""
+    x = field()
+    gaps = np.where(np.random.default_rng(1).random(x.shape) < 0.2, np.nan, x)[:, :, :, :2]
+    ring = fasttn.random_network((9, 10, 11, 12), fasttn.ring(4, 2), distribution="normal")
+    return {
+        "uneven": (x, 0, [0.2, 0.9]),
+        "first is empty": (x.astype(np.float32), -1, [0, 0.5]),
+        "last is empty": (ring.to_numpy(), 1, [1, 1]),
+        "gaps": (gaps, 2, [0.5, 0.5]),
+        "complex": (ring.to_numpy() * np.exp(1j * np.arange(12)), 3, [0.4, 0.7]),
+    }
+
+
+def slab(comm, x, axis=0, shares=(0.4, 0.7)):
+    stops = [round(share * x.shape[axis]) for share in shares[: comm.size - 1]]
+    return np.ascontiguousarray(np.split(x, stops, axis)[comm.rank])
+
+
+def described(network, x):
+    digest = hashlib.sha256(b"".join(core.tobytes() for core in network.cores)).hexdigest()
+    errors = {"error": float(error_of(network, x)), "reported": network.report.error}
+    return {"size": network.n_parameters, "digest": digest, **errors}
+
+
+def solutions(whole, x, **where):
+    """What each solver makes of an array, given all of it or a slab `x`."""
+    return {
+        "decompose": fasttn.decompose(
+            x, ERROR, effort="fast" if np.isnan(whole).any() else "default", **where
+        ),
+        "fit": fasttn.fit(x, fasttn.ring(4, 2), max_iter=12, **where),
+        "svdinstn": fasttn.svdinstn(x, max_iter=3, **where),
+    }
+
+
+def solvers(comm):
+    found = {}
+    for name, (x, axis, shares) in cases().items():
+        own, where = slab(comm, x, axis, shares), {"comm": comm, "split_axis": axis}
+        found[name] = {key: described(tn, x) for key, tn in solutions(x, own, **where).items()}
+        found[name]["floor"] = fasttn.size_floor(own, ERROR, **where)
+    return found
+
+
+def traffic(comm):
+    """The largest message of a search, on an array whose Gram matrices are small."""
+    lengths = []
+
+    class Counting:
+        def __getattr__(self, name):
+            def call(*arguments, **options):
+                lengths.extend(
+                    np.asarray(message).nbytes for message in arguments[:1] if message is not None
+                )
+                return getattr(comm, name)(*arguments, **options)
+
+            return call
+
+    x = field((40, 30, 30, 20))
+    network = fasttn.decompose(slab(comm, x), 0.1, effort="fast", comm=Counting())
+    return {"largest": max(lengths), "data": x.nbytes, **described(network, x)}
+
+
+def failures(comm):
+    """What this rank raises when something goes wrong on the last one alone."""
+    own, is_last = slab(comm, field()), comm.rank == comm.size - 1
+
+    def raised(x=own, solver=fasttn.decompose, **options):
+        if solver is fasttn.decompose:
+            options = {"error": ERROR, "effort": "fast"} | options
+        try:
+            solver(x, comm=comm, **options)
+        except BaseException as failure:
+            return f"{type(failure).__name__}: {failure}"
+        return None
+
+    def failing(kind, when):
+        def fail(count):
+            if is_last and getattr(count, "iteration", count) == when:
+                raise kind("broken")
+
+        return fail
+
+    healthy = Lazy(own)
+    assert raised(healthy) is None
+    found = {
+        "infinity": raised(np.full_like(own, np.inf) if is_last else own),
+        "shape": raised(own[:, 1:] if is_last else own),
+        "text": raised(own.astype(str) if is_last else own),
+        "argument": raised(error=-1 if is_last else ERROR),
+        "seed": raised(seed=comm.rank),
+        "memory": raised(memory_limit=1000 if is_last else None),
+        "interrupt": raised(callback=failing(KeyboardInterrupt, 2)),
+        "fit": raised(solver=fasttn.fit, ranks={(0, 1): 2}, callback=failing(OSError, 3)),
+        "complete": raised(Lazy(own, on_read=failing(OSError, 2)), fasttn.complete),
+    }
+    # The search catches a MemoryLimitError in places, which must not hide another rank's.
+    found["reads"] = [
+        raised(Lazy(own, on_read=failing(kind, read)))
+        for read in range(1, comm.bcast(len(healthy.reads), comm.size - 1) + 1)
+        for kind in (OSError, fasttn.MemoryLimitError)
+    ]
+    return found
+
+
+def resuming(comm):
+    """A search that one rank stops again and again, beside one that runs through."""
+    x = field()
+    options = {"comm": comm, "effort": "fast"}
+    unbroken = fasttn.decompose(slab(comm, x), ERROR, **options)
+    runs = 0
+    while True:
+        runs += 1
+        network = fasttn.decompose(
+            slab(comm, x),
+            ERROR,
+            checkpoint="state",
+            callback=lambda step: comm.rank == 1 and step.iteration % 3 == 0,
+            **options,
+        )
+        if not network.report.stopped:
+            return {"runs": runs, "unbroken": described(unbroken, x), **described(network, x)}
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    warnings.simplefilter("error")
+    own = {name: globals()[name](MPI.COMM_WORLD) for name in sys.argv[1:]}
+    if every := MPI.COMM_WORLD.gather(own):
+        print(json.dumps(every))
