@@ -19,8 +19,8 @@ ARRAYS = _VIDEOS + _OTHERS
 _METHODS = "default", "paper"
 _VIDEO_OBSERVED = 0.1
 _AT_RANDOM, _FIBRES = "80% of entries", "50% of fibres"
-# tensorly gets the iterations that pass over this many entries, within these limits.
-_PEER_WORK, _PEER_ITERATIONS = 1e8, (40, 300)
+# The most rounds that tensorly gets at each rank: fewer on arrays of over a million entries.
+_ROUNDS, _ROUNDS_IF_LARGE = 15, 2
 
 
 class Video(NamedTuple):
@@ -55,8 +55,8 @@ def fill_other(data: Data, name: str, missing: str, method: str) -> str:
         done = fasttn.complete(np.where(observed, truth, np.nan), threads=1)
         error = relative_error(truth[scored], done.filled[scored])
         return f"{figure(error)} ({duration(done.network.report.seconds)})"
-    iterations = 5 if data.quick else int(np.clip(_PEER_WORK / truth.size, *_PEER_ITERATIONS))
-    error, rank = peers.best_completion(method, truth, observed, scored, iterations)
+    rounds = _ROUNDS_IF_LARGE if data.quick or truth.size > 1e6 else _ROUNDS
+    error, rank = peers.best_completion(method, truth, observed, scored, rounds)
     return f"{figure(error)} (rank {rank})"
 
 

@@ -5,13 +5,13 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..suite.cases import relative_error
 
-_TUCKER_SWEEPS = 3
+_TUCKER_SWEEPS, _ITERATIONS_PER_ROUND = 3, 10
 _COMPLETION_RANKS = 3, 6, 12, 24, 48, 96
 
 
@@ -86,16 +86,25 @@ def tucker(x: np.ndarray, bound: float) -> Fit:
 
     x = x.astype(np.float64)
     bases = _mode_bases(x)
+    # The HOSVD's error and size at all ranks at once.
+    kept = _hosvd(x, bases, list(x.shape))[0] ** 2
+    for mode in range(x.ndim):
+        np.cumsum(kept, axis=mode, out=kept)
+    errors, grid = 1 - kept / kept.max(), np.ix_(*(np.arange(1, size + 1) for size in x.shape))
+    sizes = math.prod(grid) + sum(ranks * size for ranks, size in zip(grid, x.shape, strict=True))
 
-    def size(ranks: list[int]) -> int:
-        return math.prod(ranks) + int(np.dot(ranks, x.shape))
+    def smallest(goal: float) -> tuple[int, ...]:
+        index = np.unravel_index(np.where(errors <= goal, sizes, np.inf).argmin(), x.shape)
+        return tuple(int(position) + 1 for position in index)
 
     def fit(ranks: list[int]) -> Fit:
         found = decompose(x, ranks, init=_hosvd(x, bases, ranks), n_iter_max=_TUCKER_SWEEPS)
-        return Fit(size(ranks), relative_error(x, found.to_tensor()))
+        size = found.core.size + sum(factor.size for factor in found.factors)
+        return Fit(size, relative_error(x, found.to_tensor()))
 
-    tails = [_tails(x, frozenset([mode])) for mode in range(x.ndim)]
-    return _lowest_rung(rank_ladder(tails, size, bound**2), fit, bound)
+    # The sweeps lower the error, so ranks that the HOSVD needs for a looser bound may do.
+    ladder = dict.fromkeys(smallest(bound**2 * slack) for slack in np.linspace(1.3, 1, 31))
+    return _lowest_rung([list(ranks) for ranks in ladder], fit, bound)
 
 
 def _mode_bases(x: np.ndarray) -> list[np.ndarray]:
@@ -111,28 +120,37 @@ def _hosvd(x: np.ndarray, bases: list[np.ndarray], ranks: list[int]) -> tuple:
     return multi_mode_dot(x, factors, transpose=True), factors
 
 
-def best_completion(
-    method: str, truth: np.ndarray, observed: np.ndarray, scored: np.ndarray, iterations: int
-) -> tuple[float, int]:
-    """Masked "CP" or "Tucker": the least error on `scored`, and the rank that gave it.
-
-    The rank doubles for as long as that error falls. The gaps start at the observed mean.
-    """
+def _masked_round(method: str, x: np.ndarray, mask: np.ndarray, rank: int, last: Any) -> Any:
+    """Some iterations of masked "CP" or "Tucker", from the fit `last` or from None."""
     from tensorly.decomposition import parafac
     from tensorly.decomposition import tucker as decompose
 
-    x = np.where(observed, truth, truth[observed].mean())
-    x /= (scale := np.sqrt(np.mean(x**2)))
-    options = {"mask": observed.astype(float), "n_iter_max": iterations, "tol": 1e-9}
-    bases, best = _mode_bases(x), (math.inf, 0)
+    options = {"mask": mask, "n_iter_max": _ITERATIONS_PER_ROUND, "tol": 1e-9}
+    if method == "Tucker":
+        ranks = [min(rank, size) for size in x.shape]
+        return decompose(x, ranks, init=_hosvd(x, _mode_bases(x), ranks), **options)
+    rng = np.random.default_rng(rank)
+    factors = [0.1 * rng.random((size, rank)) for size in x.shape]
+    for factor, old in zip(factors, () if last is None else last.factors, strict=False):
+        factor[:, : old.shape[1]] = old
+    return parafac(x, rank, init=(np.ones(rank), factors), l2_reg=1e-6, **options)
+
+
+def best_completion(
+    method: str, truth: np.ndarray, observed: np.ndarray, scored: np.ndarray, rounds: int
+) -> tuple[float, int]:
+    """Masked "CP" or "Tucker": the least error on `scored`, and the rank that gave it.
+
+    Each rank goes on from the best fit so far, for at most `rounds` rounds while that error falls.
+    """
+    truth = truth / np.sqrt(np.mean(truth[observed] ** 2))
+    x, mask = np.where(observed, truth, truth[observed].mean()), observed.astype(float)
+    least, best_rank, best = math.inf, 0, None
     for rank in _COMPLETION_RANKS:
-        if method == "CP":
-            found = parafac(x, rank, init="random", random_state=0, l2_reg=1e-6, **options)
-        else:
-            ranks = [min(rank, size) for size in x.shape]
-            found = decompose(x, ranks, init=_hosvd(x, bases, ranks), **options)
-        error = relative_error(truth[scored], scale * found.to_tensor()[scored])
-        if not error < best[0]:
-            break
-        best = error, rank
-    return best
+        for _ in range(rounds):
+            found = _masked_round(method, x, mask, rank, best)
+            fit = found.to_tensor()
+            if not (error := relative_error(truth[scored], fit[scored])) < 0.999 * least:
+                break
+            least, best_rank, best, x = error, rank, found, np.where(observed, truth, fit)
+    return least, best_rank
