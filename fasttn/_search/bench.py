@@ -102,8 +102,10 @@ class Bench:
         pool = self.state.pool
         if pool:
             rows = np.array([self.row(trial) for trial in pool])
-            known = np.array([self.outlook(trial) if trial.judged else math.nan for trial in pool])
-            errors = np.where(np.isnan(known), forecast(rows)[0], known)
+            # A short fit is noisy, so the forecast counts, unless the fit was far worse than that.
+            guesses = np.maximum(forecast(rows)[0], [trial.outlook() - 0.5 for trial in pool])
+            pairs = zip(pool, guesses, strict=True)
+            errors = np.array([self.outlook(t) if t.judged else guess for t, guess in pairs])
             order = np.argsort(merit(self.space.sizes(rows), errors), kind="stable")
             kept = order[np.sort(unseen(rows[order], rows[:0]))]
             self.state.pool = [pool[index] for index in kept[:POOL]]
@@ -111,5 +113,5 @@ class Bench:
 
     def outlook(self, trial: Trial) -> float:
         """The logarithm of the squared error that a judged trial is heading for."""
-        still_to_gain = math.log(max(trial.error, 1e-300)) - trial.outlook(0.5)
+        still_to_gain = min(0.1, math.log(max(trial.error, 1e-300)) - trial.outlook(0.5))
         return math.log(max(trial.judged, 1e-3 * self.scale)) - still_to_gain

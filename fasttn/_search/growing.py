@@ -13,11 +13,11 @@ from .bench import Bench
 from .programmes import Stage
 from .state import Trial
 
-_HEAT, _NEW_SLICES = 0.5, 0.1
+_HEAT, _NEW_SLICES, _DEARER_PER_ROUND = 0.5, 0.1, 2.5
 _STEP, _MOST_CHOICES, _GROWTH_PER_ROUND, _NEARLY_AS_GOOD = 0.25, 15, 0.35, 0.6
 # A short fit within this factor of the goal meets it once mature.
 _NEAR = 1.4
-_HIGHEST_ORDER = 10
+_HIGHEST_ORDER, _THRIFT = 16, 0.15
 
 
 def grow(bench: Bench, stage: Stage) -> list[Trial]:
@@ -79,16 +79,20 @@ def _combined(bench: Bench, brood: list[Trial], sweeps: int, rng: np.random.Gene
     useful = (
         gains if bench.aim.goal is None else np.minimum(gains, max(room, 0) + 0.1 + 0.2 * gains)
     )
-    slopes = useful / (growth + 0.01)
+    # At high order, a few numbers can close a loop that makes every sweep many times dearer.
+    costs = np.array(
+        [bench.cost(bench.row(trial), is_young=False) for trial in (control, *children)]
+    )
+    is_dear = len(bench.space.shape) > 5 and costs[0] > 0.02 * bench.state.usual_cost
+    slopes = useful / (growth + 0.01 + _THRIFT * is_dear * np.log(costs[1:] / costs[0]).clip(0))
     best, *others = np.argsort(-slopes, kind="stable")
     row, grown, gained = bench.row(children[best]), growth[best], gains[best]
     for other in others:
         is_needed = (grown + growth[other] if bench.aim.goal is None else gained) < room
         is_small = grown + growth[other] < _GROWTH_PER_ROUND
         if slopes[other] > _NEARLY_AS_GOOD * slopes[best] and is_needed and is_small:
-            row = np.maximum(row, bench.row(children[other]))
-            grown, gained = grown + growth[other], gained + gains[other]
-    if not bench.can_afford(row, is_young=False):
-        row = bench.row(children[best])
+            wider = np.maximum(row, bench.row(children[other]))
+            if bench.cost(wider, is_young=False) < _DEARER_PER_ROUND * costs[1 + best]:
+                row, grown, gained = wider, grown + growth[other], gained + gains[other]
     cores = widen(children[best].cores, bench.space.matrix(row), rng, _NEW_SLICES)
     return bench.interim(cores, _HEAT, sweeps)

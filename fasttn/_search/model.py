@@ -16,8 +16,8 @@ from .._cuts.spectra import Cuts
 from .._cuts.structures import Side
 from .space import Space
 
-# Errors under this share of the goal are all the same to the search.
-NEGLIGIBLE = 0.1
+# Errors under the first share of the goal, or over the second, are all the same to the search.
+NEGLIGIBLE, _HOPELESS = 0.1, 30.0
 # The prior: how much worse a young fit is than a mature one, and how the error goes with the
 # tails and with the size.
 _YOUTH, _BY_TAILS, _BY_SIZE = 0.15, 0.4, -0.8
@@ -75,7 +75,7 @@ class Forecast:
         rows, errors, young = fits
         prior, self._trends, self._places = self._features(rows)
         self._trends[:, -1] = young * _TREND_SPREAD[-1]
-        errors = np.maximum(errors, math.log(NEGLIGIBLE * goal))
+        errors = np.clip(errors, math.log(NEGLIGIBLE * goal), math.log(_HOPELESS * goal))
         # Fits far from the goal say less about what happens near it.
         noise = _NOISE**2 + (0.1 * (errors - math.log(goal))) ** 2
         covariance = self._covariance(self._trends, self._places) + np.diag(noise)

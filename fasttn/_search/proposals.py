@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from .model import NEGLIGIBLE, Forecast, Tails
+from .model import Forecast
 from .space import Space, unseen
 
 _PARENTS, _LIBRARY = 24, 120
 _CURIOSITY, _KINK = 1.1, 0.5
-
-# A fit's row, the logarithm of its error, and the rows that might be made from it.
-Parent = tuple[np.ndarray, float, np.ndarray]
-Ranked = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Merit:
@@ -91,72 +86,3 @@ def spread_out(rows: np.ndarray, count: int) -> list[np.ndarray]:
         turns += 40 * np.exp(-2 * ((logs - logs[index]) ** 2).sum(axis=1))
         turns[index] = math.inf
     return chosen
-
-
-def trimmed_rows(space: Space, row: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
-    """What is left as a network's slices go one by one, the least weight per number first."""
-    rows, weights = [row], diagonals[space.first, space.second] ** 2
-    whole, edges = space.sizes(row), np.arange(space.n_edges)
-    for _ in range(64):
-        row = rows[-1]
-        savings = space.slice_sizes(row)
-        if row.max() == 1 or space.sizes(row) < 0.6 * whole:
-            break
-        costs = np.where(row > 1, weights[edges, row.astype(int) - 1] / savings, math.inf)
-        rows.append(row - (edges == costs.argmin()))
-    return np.array(rows)
-
-
-def _flatten(parents: Sequence[Parent]) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.concatenate([children for _, _, children in parents])
-    return rows, np.repeat(np.arange(len(parents)), [len(children) for _, _, children in parents])
-
-
-def rank_growth(
-    space: Space, forecast: Forecast, merit: Merit, parents: Sequence[Parent]
-) -> Ranked:
-    """As `rank_children`, while no network meets the bound: larger ones, by their merit."""
-    rows, owners = _flatten(parents)
-    sizes, own_sizes = space.sizes(rows), space.sizes(np.array([row for row, _, _ in parents]))
-    scores = merit(sizes, forecast(rows)[0] + 0.05)
-    order = np.argsort(scores, kind="stable")
-    order = order[(sizes > own_sizes[owners])[order]]
-    return rows[order], owners[order], np.ones(len(order))
-
-
-def rank_children(
-    space: Space,
-    forecast: Forecast,
-    tails: Tails | None,
-    parents: Sequence[Parent],
-    corner: tuple[float, float],
-    by_size: bool,
-) -> Ranked:
-    """Children by falling expected gain: their rows, their parents' numbers, and those gains.
-
-    The gain is in the logarithm of the size if `by_size`, and else of the error. `tails` rule
-    out children that cannot reach the corner.
-    """
-    rows, owners = _flatten(parents)
-    sizes = space.sizes(rows)
-    possible = sizes <= corner[0]
-    if tails is not None:
-        possible &= tails(rows).max(axis=1) <= corner[1]
-    rows, owners, sizes = rows[possible], owners[possible], sizes[possible]
-    own_rows = np.array([row for row, _, _ in parents])
-    own_errors = np.maximum([error for _, error, _ in parents], math.log(NEGLIGIBLE * corner[1]))
-    luck = (own_errors - forecast(own_rows)[0])[owners]
-    errors, doubts = forecast(rows)
-    # A child keeps less of its parent's luck, and of its progress, the more it differs.
-    distance = np.abs(np.log(rows / own_rows[owners])).sum(axis=1)
-    errors += luck * np.exp(-distance) + 0.02 * distance
-    spread = 0.012 + 0.5 * doubts
-    room = (math.log(corner[1]) - errors) / spread
-    chances = 0.5 + 0.5 * np.tanh(0.8 * room + 0.036 * room**3)  # the normal distribution
-    if by_size:
-        ceiling = min(corner[0] + 1, 1.3 * space.sizes(own_rows).max())
-        gains = (np.log(np.maximum(ceiling / sizes, 1)) + 1e-3 / sizes**0.1) * chances
-    else:
-        gains = spread * np.logaddexp(0, 1.7 * room) / 1.7
-    order = np.lexsort((-room, -gains))
-    return rows[order], owners[order], gains[order]

@@ -8,7 +8,7 @@ from .._solver.annealing import COLD_START_HEAT
 from .._solver.bonds import gauge, random_cores, widen
 from .bench import POOL, Bench
 from .programmes import Stage
-from .proposals import evolve, spread_out
+from .proposals import Merit, evolve, spread_out
 from .space import unseen
 from .state import Trial
 
@@ -22,6 +22,16 @@ def _at_once(bench: Bench) -> int:
     return 8 if bench.state.pace > 1.05 and bench.space.n_edges > 3 else 4
 
 
+def _is_hopeless(bench: Bench, merit: Merit, fits: np.ndarray) -> bool:
+    """Whether short fits have all ended far from the best network, and more would be dear."""
+    best, is_cheap = bench.state.best, bench.state.pace >= 1 and bench.space.n_edges <= 10
+    if is_cheap or len(fits) < 8 or not bench.aim.admits(best):
+        return False
+    sizes, slope = bench.space.sizes(fits[:, :-2]), max(1.0, merit.slope)
+    excess = (fits[:, -2] - 0.3 - math.log(max(bench.aim.corner(best)[1], 1e-300))).clip(0)
+    return bool((np.log(sizes / best.cores.size) + excess / slope).min() > _HOPELESS)
+
+
 def screen(bench: Bench, stage: Stage) -> list[Trial]:
     state, space, rng = bench.state, bench.space, bench.rng()
     # A few trials tell nothing, so where sweeps are dear the work is better spent on tightening.
@@ -30,16 +40,8 @@ def screen(bench: Bench, stage: Stage) -> list[Trial]:
     if max(state.round * _at_once(bench) / 1.5, state.sweeps / stage.sweeps) + 1 >= quota:
         return []
     forecast, merit = bench.forecast()
-    young = state.fits[state.fits[:, -1] == 1]
-    if (
-        len(young) >= 2 * _at_once(bench)
-        and bench.aim.goal is not None
-        and bench.aim.admits(state.best)
-    ):
-        sizes = space.sizes(young[:, :-2])
-        shortfalls = merit.shortfall(sizes, young[:, -2] - 0.3).clip(0)
-        if (np.log(sizes / state.best.cores.size) + shortfalls).min() > _HOPELESS:
-            return []
+    if _is_hopeless(bench, merit, state.fits[state.fits[:, -1] == 1]):
+        return []
     if len(state.pool) > 2 * POOL:
         bench.leaders(forecast, merit)
     rows = np.concatenate([state.library, state.fits[:, :-2]])
@@ -61,7 +63,8 @@ def vary(bench: Bench, stage: Stage) -> list[Trial]:
         return []
     forecast, merit = bench.forecast()
     parent = next((t for t in bench.leaders(forecast, merit) if t.judged), None)
-    if parent is None:
+    own_fits = state.fits[len(state.fits) - min(8, 4 * state.round) :]
+    if parent is None or _is_hopeless(bench, merit, own_fits):
         return []
     row, size = bench.row(parent), bench.size(parent)
     shortfall = np.clip(merit.shortfall(np.array(size), np.array(bench.outlook(parent))), -0.3, 0.3)
@@ -95,12 +98,12 @@ def race(bench: Bench, stage: Stage) -> list[Trial]:
     state = bench.state
     if state.round or state.pace < 0.02:
         return []
-    age, largest = (
-        math.ceil(min(state.pace, 1.2) ** 0.5 * stage.sweeps),
-        bench.aim.corner(state.best)[0],
-    )
+    age = math.ceil(min(state.pace, 1.2) ** 0.5 * stage.sweeps)
+    largest, goal = bench.aim.corner(state.best)
     leaders = bench.leaders(*bench.forecast())
     racers = [t for t in leaders if t.heat and t.age < age and bench.size(t) <= largest]
+    if bench.aim.admits(state.best):
+        racers = [t for t in racers if t.outlook(3.0) < math.log(2 * goal + 1e-300)]
     count = stage.amount * min(state.pace, 1.5, (bench.space.n_edges + 2) / 9)
     racers = racers[: 2 * math.ceil(count / 2 - 0.25)]
     state.pool = [trial for trial in leaders if all(trial is not racer for racer in racers)]

@@ -127,7 +127,7 @@ class Search:
         dearest_first = sorted(range(len(trials)), key=lambda index: -equations[index].cost)
         data.runtime.map(advance, dearest_first, max(1, room) if together else 1)
         for trial, own, age in zip(trials, equations, ages, strict=True):
-            state.sweeps += (trial.age - age) * max(0.7, (own.cost / state.usual_cost) ** 0.7)
+            state.sweeps += (trial.age - age) * max(0.3, (own.cost / state.usual_cost) ** 0.7)
 
     def _has_settled(self, trial: Trial, stage: Stage, goal: float) -> bool:
         """Whether more sweeps would be wasted: the fit has converged, arrived or has no chance."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._solver.bonds import gauge, widen
 from .bench import Bench
+from .children import Family, rank_children, rank_growth, trimmed_rows
 from .programmes import Stage
-from .proposals import Parent, rank_children, rank_growth, trimmed_rows
 from .space import unseen
 from .state import Trial
 
@@ -33,8 +33,9 @@ def tighten(bench: Bench, stage: Stage) -> list[Trial]:
     if not parents:
         return []
     gauged = [gauge(trial.cores, 2) for trial in parents]
-    families: list[Parent] = []
-    for trial, (_, diagonals) in zip(parents, gauged, strict=True):
+    families: list[Family] = []
+    for trial, (_, spectra) in zip(parents, gauged, strict=True):
+        diagonals = spectra[space.first, space.second]
         row, size = bench.row(trial), bench.size(trial)
         error = bench.outlook(trial) if trial.judged else trial.outlook()
         shortfall = np.clip(merit.shortfall(np.array(size), np.array(error)), -0.5, 0.5)
@@ -43,7 +44,7 @@ def tighten(bench: Bench, stage: Stage) -> list[Trial]:
         rows = np.concatenate(
             [trimmed_rows(space, row, diagonals), space.single_steps(row), mutants]
         )
-        families.append((row, error, rows[unseen(rows, state.tried)]))
+        families.append(Family(row, error, diagonals, rows[unseen(rows, state.tried)]))
     if must_grow:
         ranked = rank_growth(space, forecast, merit, families)
     else:
@@ -59,7 +60,7 @@ def tighten(bench: Bench, stage: Stage) -> list[Trial]:
         state.tried = np.concatenate([state.tried, [row]])
         if bench.can_afford(row, is_young=False):
             cores = widen(gauged[owner][0], space.matrix(row), rng, _NEW_SLICES)
-            distance = float(np.abs(np.log(row / families[owner][0])).sum())
+            distance = float(np.abs(np.log(row / families[owner].row)).sum())
             heat = min(4.0, _LEAST_HEAT + _HEAT_PER_DISTANCE * distance**2)
             until = math.ceil(stage.sweeps * min(1.0, 4 * state.pace))
             trials.append(bench.mature(bench.trial(cores, heat, until, parents[owner].is_coarse)))
