@@ -77,6 +77,7 @@ def test_a_matrix_gets_its_truncated_svd_and_is_called_optimal():
     assert np.linalg.norm(singular[rank:]) <= 0.05 * np.linalg.norm(x)
     assert np.linalg.norm(singular[rank - 1 :]) > 0.05 * np.linalg.norm(x)
     np.testing.assert_allclose(network.diagonals[0, 1], singular[:rank])
+    np.testing.assert_allclose(network.cores[0].T @ network.cores[0], np.eye(rank), atol=1e-9)
     assert network.report.optimal
 
 

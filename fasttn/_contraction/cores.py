@@ -108,6 +108,11 @@ class Cores:
         """A copy in the given dtype."""
         return self.with_values(self.values.astype(dtype))
 
+    def transposed(self, order: Sequence[int]) -> Cores:
+        """The network of the array with its modes in the given order."""
+        tensors = self.tensors()
+        return Cores.from_tensors([tensors[mode].transpose(order) for mode in order])
+
     def restrict(self, index: Sequence[slice | np.ndarray]) -> Cores:
         """The network of a part of the array: one slice or list of indices per mode."""
         parts = [matrix[rows] for matrix, rows in zip(self.matrices(), index, strict=True)]

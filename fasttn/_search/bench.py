@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 
@@ -15,6 +14,7 @@ from .._data.tucker import Reduced
 from .._errors import MemoryLimitError
 from .._solver.annealing import ceiling_for
 from .model import Forecast, Tails
+from .orders import Order, Sweeps
 from .problem import Aim, Problem
 from .proposals import Merit, local_slope
 from .space import unseen
@@ -31,7 +31,7 @@ class Bench:
     def __init__(self, problem: Problem, tails: Tails, aim: Aim, seed: int, state: State) -> None:
         self.problem, self.space, self.scale = problem, problem.space, problem.scale
         self.tails, self.aim, self.state, self._seed = tails, aim, state, seed
-        self._planned: dict[tuple[bytes, Data], NormalEquations] = {}
+        self._sweeps: dict[Data, Sweeps] = {}
 
     def rng(self) -> np.random.Generator:
         self.state.draws += 1
@@ -62,18 +62,16 @@ class Bench:
             trial.previous, trial.streak, trial.is_coarse = None, 0, False
         return trial
 
-    def equations(self, ranks: np.ndarray, is_young: bool) -> NormalEquations:
-        problem, key = self.problem, (ranks.tobytes(), self.problem.view(is_young).data)
-        if key not in self._planned:
-            if len(self._planned) > 2 * POOL:
-                self._planned.clear()
-            self._planned[key] = NormalEquations(key[1], ranks, problem.dtype, problem.route)
-        return copy.copy(self._planned[key])
+    def equations(self, ranks: np.ndarray, is_young: bool) -> tuple[NormalEquations, Order | None]:
+        data = self.problem.view(is_young).data
+        if data not in self._sweeps:
+            self._sweeps[data] = Sweeps(data, self.problem.dtype, self.problem.route)
+        return self._sweeps[data].plan(ranks)
 
     def cost(self, row: np.ndarray, is_young: bool) -> float:
         """The cost of a sweep, or infinity if it takes too much memory."""
         try:
-            return self.equations(self.space.matrix(row), is_young).cost + _COST_OF_ANY_SWEEP
+            return self.equations(self.space.matrix(row), is_young)[0].cost + _COST_OF_ANY_SWEEP
         except MemoryLimitError:
             return math.inf
 

@@ -24,7 +24,10 @@ _YOUTH, _BY_TAILS, _BY_SIZE = 0.15, 0.4, -0.8
 # The prior's spread in the offset, the tails, the size and youth, then in what no trend explains.
 _TREND_SPREAD = np.array([0.7, 0.2, 0.5, 0.2])
 _LOCAL_SPREAD, _NOISE = 0.15, 0.035
-_RANK_SCALE, _CUT_SCALE, _LOSS_FLOOR, _POWER = 0.4, 0.5, 0.3, 0.9
+# How unlike two structures are per unit of their ranks' logarithms, and of their tails'.
+_RANK_SCALE, _CUT_SCALE = 0.4, 0.5
+# Tails below this share of the goal hardly matter, and a cut acts as its width to this power.
+_LOSS_FLOOR, _POWER = 0.3, 0.9
 
 
 class Tails:
@@ -90,7 +93,9 @@ class Forecast:
         trends = np.zeros((len(rows), 4))
         trends[:, 0], trends[:, 1] = 1.0, loss
         trends[:, 2] = np.log(self._space.sizes(rows) / self._size)
-        per_cut = np.log(shares + 0.3) * (_CUT_SCALE * min(1.0, math.sqrt(15 / shares.shape[1])))
+        per_cut = np.log(shares + _LOSS_FLOOR) * (
+            _CUT_SCALE * min(1.0, math.sqrt(15 / shares.shape[1]))
+        )
         places = np.concatenate([_RANK_SCALE * np.log(rows), per_cut], axis=1)
         prior = math.log(self._goal) + _BY_TAILS * loss + _BY_SIZE * trends[:, 2]
         # Far from the goal, the tails alone decide.

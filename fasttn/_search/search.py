@@ -104,14 +104,15 @@ class Search:
 
     def _advance(self, trials: list[Trial], stage: Stage) -> None:
         state, data = self.state, self._problem.coarse.data
-        equations = [self._bench.equations(trial.cores.ranks, trial.is_coarse) for trial in trials]
+        plans = [self._bench.equations(trial.cores.ranks, trial.is_coarse) for trial in trials]
+        equations = [own for own, _ in plans]
         goal = self._aim.corner(state.best)[1] + state.bonus
         ages = [trial.age for trial in trials]
         most_sweeps = math.ceil(2 * _COST_PER_STEP / sum(own.cost + 1e6 for own in equations))
 
         def advance(index: int) -> None:
-            trial, own = trials[index], equations[index]
-            with own.opened():
+            trial, (own, order) = trials[index], plans[index]
+            with trial.in_order(order), own.opened():
                 for _ in range(most_sweeps):
                     trial.step(own)
                     if self._has_settled(trial, stage, goal):

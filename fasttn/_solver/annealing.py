@@ -6,7 +6,9 @@ Tikhonov weight that falls with the error and with time.
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -78,6 +80,21 @@ class Annealing:
         self.previous = values if self.streak else None
         self.cores, self.streak = trial, self.streak + 1
         self.errors.append(error)
+
+    @contextlib.contextmanager
+    def in_order(self, order: Sequence[int] | None) -> Iterator[None]:
+        """Hold the modes in another order for a while."""
+        self._transpose(order)
+        try:
+            yield
+        finally:
+            self._transpose(order and np.argsort(order).tolist())
+
+    def _transpose(self, order: Sequence[int] | None) -> None:
+        if order:
+            if self.previous is not None:
+                self.previous = self.cores.with_values(self.previous).transposed(order).values
+            self.cores = self.cores.transposed(order)
 
     def outlook(self, optimism: float = 1.0) -> float:
         """The logarithm of the error in the long run, if it goes on falling as a power of time."""

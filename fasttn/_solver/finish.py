@@ -19,18 +19,18 @@ def finish(data: Data, cores: Cores, regauge: bool = True) -> tuple[Network, flo
     """The network in the data's scale and dtype, and its error from the real residual.
 
     The diagonals share the data's norm evenly, so a matrix gets its singular values. Without
-    `regauge` the cores keep their basis, to the last bit, and the diagonals are ones.
+    `regauge` the cores keep their basis, which spares some rounding, and the diagonals are ones.
     """
     edges = edge_ranks(cores.ranks)
     diagonals = {edge: np.ones(rank) for edge, rank in edges.items()}
     if regauge and not data.is_zero:
         cores, spectra = gauge(cores, passes=4)
         diagonals = _scaled_diagonals(data, cores, spectra)
-    values = cores.astype(data.dtype)
-    values.matrix(0)[:] *= data.mantissa
-    shares = _exponent_shares(data.exponent, cores.order)
+    # Every core takes the same share of the norm, so a matrix's are orthonormal.
+    exponent, rest = divmod(data.exponent, cores.order)
+    values = cores.values.astype(data.dtype) * math.ldexp(data.mantissa, rest) ** (1 / cores.order)
     with np.errstate(under="ignore"):
-        stored = _shifted(values, shares).astype(data.stored_dtype)
+        stored = cores.with_values(times_power_of_two(values, exponent)).astype(data.stored_dtype)
     data.group.agree(stored.values)
     network = Network._from_folded(stored, diagonals, axis_names=data.axis_names)
     if data.has_gaps:
