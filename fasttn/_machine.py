@@ -76,11 +76,11 @@ def _read(path: Path) -> str:
 
 
 @functools.cache
-def _blas_libraries() -> Any:
+def _blas_libraries() -> list[Any]:
     import scipy.linalg.cython_blas  # noqa: F401  (threadpoolctl sees only loaded libraries)
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @functools.cache
@@ -90,36 +90,58 @@ def arithmetic() -> tuple[Any, ...]:
     import numba
     import numpy
 
-    blas = [(each.get("version"), each.get("architecture")) for each in _blas_libraries().info()]
+    details = [library.info() for library in _blas_libraries()]
+    blas = [(each.get("version"), each.get("architecture")) for each in details]
     processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     return processor, sorted(blas, key=repr), numba.__version__, numpy.__version__
 
 
+def _is_set_per_thread(library: Any) -> bool:
+    import threadpoolctl
+
+    is_local = library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+    return is_local and hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread")
+
+
+def _set_threads(counts: dict[Any, int]) -> None:
+    for library, count in counts.items():
+        # The public way ignores all threads but one, and a job may begin and end on any.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def hold_blas(per_thread: bool) -> dict[Any, int]:
+    """Set the libraries of one kind to one thread; returns what they were set to."""
+    libraries = [each for each in _blas_libraries() if _is_set_per_thread(each) == per_thread]
+    earlier = {library: library.get_num_threads() for library in libraries}
+    _set_threads(dict.fromkeys(libraries, 1))
+    return earlier
+
+
 class _SerialBlas:
-    """The setting is process-wide, so the first job in changes it and the last out restores it."""
+    """The first job in changes a process-wide setting, and the last out restores it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._jobs = 0
-        self._limiter: Any = None
+        self._earlier: dict[Any, int] = {}
 
     def forget_other_threads(self) -> None:
         if self._jobs:
-            self._limiter.restore_original_limits()
+            _set_threads(self._earlier)
         self._lock, self._jobs = threading.Lock(), 0
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
+            own = hold_blas(per_thread=True)
             if self._jobs == 0:
-                self._limiter = _blas_libraries().limit(limits=1)
+                self._earlier = hold_blas(per_thread=False)
             self._jobs += 1
         try:
             yield
         finally:
             with self._lock:
-                if self._jobs == 1:
-                    self._limiter.restore_original_limits()
+                _set_threads(own | self._earlier if self._jobs == 1 else own)
                 self._jobs = max(0, self._jobs - 1)
 
 

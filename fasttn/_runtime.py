@@ -21,7 +21,7 @@ from ._group import Group
 from ._kernels.blas import MAILBOX, routine_table
 from ._kernels.interpreter import CLOSED, MAILBOX_FIELDS, serve
 from ._limits import format_bytes, parse_bytes
-from ._machine import allowed_cores, default_threads, serial_blas, usable_memory
+from ._machine import allowed_cores, default_threads, hold_blas, serial_blas, usable_memory
 from ._report import Report, Step
 
 Item = TypeVar("Item")
@@ -67,7 +67,8 @@ class Runtime:
             exits.enter_context(self.group.together())
             self._settle_limits()
             exits.enter_context(serial_blas())
-            self._pool = exits.enter_context(ThreadPoolExecutor(max(1, self.threads - 1), "fasttn"))
+            pool = ThreadPoolExecutor(max(1, self.threads - 1), "fasttn", hold_blas, (True,))
+            self._pool = exits.enter_context(pool)
             self._exits = exits.pop_all()
         return self
 

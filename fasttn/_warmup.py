@@ -7,6 +7,8 @@ import numpy as np
 
 import fasttn
 
+from ._contraction.cores import Cores
+from ._data import observed_routes
 from ._kernels.blas import routine_table
 from ._kernels.interpreter import CLOSED, MAILBOX_FIELDS, serve
 
@@ -45,8 +47,23 @@ def _warm_the_rest(is_complex: bool) -> None:
     for route in ("direct", "explicit"):
         fasttn.svdinstn(noisy, init={(0, 1): 2}, max_iter=3, route=route, threads=1)
     fasttn.complete(noisy, mask, threads=1)
-    for x in (noisy, noisy.astype(np.complex64 if is_complex else np.float32)):
-        fasttn.fit(x, {(0, 1): 2}, max_iter=2, threads=1).entries([[0, 0, 0]])
+    single = noisy.astype(np.complex64 if is_complex else np.float32)
+    for x in (noisy, single):
+        network = fasttn.fit(x, {(0, 1): 2}, max_iter=2, threads=1)
+        network.entries([[0, 0, 0]])
+        _warm_sampling(network._folded)
+    # Single precision is kept where a double copy does not fit.
+    large = np.tile(single, (8, 8, 8))
+    fasttn.svdinstn(large, init={(0, 1): 2}, max_iter=3, memory_limit=5.5 * large.nbytes, threads=1)
+
+
+def _warm_sampling(cores: Cores) -> None:
+    """Compile what `complete` takes only on large arrays with few observed entries."""
+    positions = np.arange(3, dtype=np.uint32)
+    for split in (observed_routes.DENSE, 1):
+        values = observed_routes.sample(cores, positions, split)
+        for mode in (0, 1):
+            observed_routes.project(values, positions, cores, mode, split)
 
 
 def _samples(is_complex: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

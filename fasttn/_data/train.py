@@ -121,7 +121,7 @@ class _Peeled:
 
 def _streamed_train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
     """Make the cut at one end in a pass over the data, and the others on what that leaves."""
-    ends = [modes[:2], modes[:-3:-1]]
+    ends = [(modes[0], modes[1]), (modes[-1], modes[-2])]
     if not data.slabs.are_in_memory:  # A file is quickest to read along its fast modes.
         ends.sort(reverse=data.group.share(data.source.order) == "C")
     spare = goal - data.discarded
