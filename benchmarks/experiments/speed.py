@@ -27,7 +27,7 @@ _WIDE = (
 _BIG = ((200, 250, 400), np.float64), ((80, 90, 64, 64), np.float32)
 _SCALED = Case((40, 50, 30, 20), fasttn.ring(4, 5))
 _TINY = Case((12, 10, 8), fasttn.ring(3, 3))
-_REPEATS, _BOUND = 3, 0.05
+_REPEATS, _BOUND = 3, 0.06
 
 
 def _times(ratio: float) -> str:
@@ -90,7 +90,7 @@ def _sweep_by_threads(bench: Bench, case: Case) -> list[float]:
 
 
 def _search_by_threads(bench: Bench, shape: tuple[int, ...]) -> list[float]:
-    search = functools.partial(fasttn.decompose, field(shape), _BOUND / 2)
+    search = functools.partial(fasttn.decompose, field(shape), _BOUND)
     return _best_in_turn(
         bench, lambda: search(threads=1).report.seconds, lambda: search(threads=2).report.seconds
     )
