@@ -49,6 +49,7 @@ def exact_network(
     evidence = find_evidence(data, cuts, goal)
     if evidence is None:
         return None
+    has_bound = goal is not None
     if goal is None:
         goal = max(1.1 * evidence.variance * data.size, 1e-14, (4 * cuts.rounding) ** 2)
     # At looser goals the general search does well, and failure here should cost little.
@@ -68,11 +69,14 @@ def exact_network(
     sizes = np.minimum(mode_ranks(evidence.ranks, data.shape), evidence.values.shape)
     numbers = float(candidates[0].ranks.prod(axis=1) @ sizes)
     sizes = capped_shape(sizes, max(_FIT_ENTRIES, 20 * numbers, 4**data.order))
-    budget = (1.5e11 if is_tight and gaps else 1e10) + 1e4 * min(data.size, 2e7)
+    may_grow = is_tight and has_bound
+    budget = 1e10 + 1e4 * min(data.size, 2e7)
+    if may_grow and gaps:
+        budget += min(1.4e11, 5e5 * data.size)
     fitter = Fitter(data, evidence, sizes, budget, np.random.default_rng(rng.integers(2**63)))
     needs = {side: rank.value for side, rank in evidence.ranks.items()}
     try:
-        for attempt in itertools.islice(_fits(fitter, candidates, is_tight, caps), _MOST_CHECKS):
+        for attempt in itertools.islice(_fits(fitter, candidates, may_grow, caps), _MOST_CHECKS):
             smallest = trimmed(fitter, attempt, data.shape, needs, caps)
             cores = evidence.expand(fitter.polished(smallest.cores, goal), data.shape)
             descent = _on_all_data(data, cores, goal)
