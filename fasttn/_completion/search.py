@@ -13,14 +13,15 @@ from .._data.observed import Observed
 from . import costs
 from .growth import grow, seed_graph, widened
 from .model import Model
+from .ordering import Ordering
 from .slices import keep_slices, prune, weakest_bonds
-from .smoothness import RowPrior, order_score
+from .smoothness import RowPrior
 from .training import Trainer
 
 _log = logging.getLogger(__name__)
 
-# A mode is smoothed once its order score passes the first, until it falls below the second.
-_ORDERED_SCORE, _UNORDERED_SCORE = 3.5, 1.5
+# A mode is left unsmoothed unless that raises the squared held-out error by this factor.
+_SMOOTHING_GAIN = 1.03
 # Sweeps' worth of work to keep for a model: to fit it from a random start, and on all entries.
 _FRESH_SWEEPS, _FINAL_SWEEPS = 30, 7
 _VARIANT_SWEEPS = 6
@@ -45,11 +46,12 @@ class Search:
         self._agree = data.group.agree
         self._rank_one = rank_matrix(data.order, {})
         entries.runtime.require_memory(3 * costs.memory(entries, self._rank_one), "completing x")
-        self._ordered = [mode in (ordered or ()) for mode in range(data.order)]
-        self._chooses_order = ordered is None
-        self._rejected: set[int] = set()
+        self._ordering = Ordering(entries, ordered)
         # Where gaps come in runs, so do errors, and each entry says less than it seems to.
         self._caution = 0.7 * math.pow(math.prod(entries.gap_shape), 0.25)
+        if data.order == 1:
+            # A vector's spectrum takes up its noise, and its held-out error is mostly the gaps'.
+            self._caution = _BOLD / 3
 
     @property
     def best(self) -> Model:
@@ -65,8 +67,6 @@ class Search:
             return model
         self._explore(self._first_start())
         self._tune_caution()
-        if self._chooses_order and self.entries.held_boxes >= _FEW_HELD:
-            self._question_order()
         for attempt in range(1, _ROUNDS):
             # Once one more start has gained nothing, only data that may be exact or that has
             # shown no structure at all deserves others.
@@ -77,6 +77,7 @@ class Search:
             self._explore(self._bold_start(ranks))
             if 0.9 * before < trainer.least_error and 1e-3 < trainer.least_error < 0.5:
                 break
+        self._question_order()
         model = self.best.copy()
         if not trainer.runtime.should_stop():
             trainer.conclude(model)
@@ -85,6 +86,7 @@ class Search:
 
     def _explore(self, start: Model) -> None:
         grown = self._grow(start)
+        self._question_order()
         self._narrow(grown)
         self._restart_wider(grown)
 
@@ -109,7 +111,7 @@ class Search:
         return model
 
     def _fresh(self, ranks: np.ndarray, noise: float) -> Model:
-        model = self.trainer.fresh(ranks, self._ordered, noise, self.rng)
+        model = self.trainer.fresh(ranks, self._ordering.flags, noise, self.rng)
         model.caution = self._caution
         return model
 
@@ -133,7 +135,7 @@ class Search:
             trainer.train(model, 3, 10, 0.02)
         best, failures = model.copy(), 0.0
         while failures < 2 and not trainer.is_finished():
-            is_reordered = self._chooses_order and self._follow_order(model)
+            is_reordered = self._ordering.follow(model)
             if is_reordered and self.entries.held_boxes < _FEW_HELD:
                 trainer.best = None
             score = grow(trainer, model, self.rng, self._most_work)
@@ -229,33 +231,15 @@ class Search:
             if self.best.caution != self._caution:
                 return
 
-    def _order_scores(self, model: Model) -> np.ndarray:
-        pairs = zip(model.cores.matrices(), self.entries.counts, strict=True)
-        scores = np.array([order_score(matrix[counts > 0]) for matrix, counts in pairs])
-        self._agree(scores)
-        return scores
-
-    def _follow_order(self, model: Model) -> bool:
-        """Smooth the modes whose neighbouring rows are too alike for chance; true on a change."""
-        before = [prior.is_ordered for prior in model.rows]
-        for mode, score in enumerate(self._order_scores(model)):
-            prior = model.rows[mode]
-            # A vector has nothing but its order to go by.
-            is_favoured = prior.is_ordered or len(before) == 1
-            needed = _UNORDERED_SCORE if is_favoured else _ORDERED_SCORE
-            self._ordered[mode] = bool(score > needed) and mode not in self._rejected
-            if self._ordered[mode] != prior.is_ordered:
-                model.rows[mode] = RowPrior.like(prior, self._ordered[mode])
-        return self._ordered != before
-
     def _question_order(self) -> None:
-        """Keep smoothing a mode only if the held-out error is worse without, the weakest first."""
-        for mode in np.argsort(self._order_scores(self.best), kind="stable").tolist():
-            if self.best.rows[mode].is_ordered and self._has_room(_VARIANT_SWEEPS):
-                model = self.best.copy()
+        """Stop smoothing the modes where the held-out error is about as low without."""
+        if self.entries.held_boxes < _FEW_HELD:
+            return
+        for mode in self._ordering.doubtful(self.best):
+            if self._has_room(_VARIANT_SWEEPS):
+                model, allowed = self.best.copy(), _SMOOTHING_GAIN * self.best.held_error
                 model.rows[mode] = RowPrior.like(model.rows[mode], False)
-                self._variant_error(model)
+                if self._variant_error(model) < allowed:
+                    self._ordering.reject(mode)
+                    self.trainer.best = model
                 self._note(f"mode {mode} unordered", model)
-                if not self.best.rows[mode].is_ordered:
-                    self._ordered[mode] = False
-                    self._rejected.add(mode)

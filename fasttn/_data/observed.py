@@ -181,8 +181,8 @@ class Observed:
             block.reshape(-1)[piece.positions[: piece.fitted]] = piece.values[: piece.fitted]
             for gram, mode in zip(grams, modes, strict=True):
                 size, rows = block.shape[mode], piece.index[mode]
-                flat = block.reshape(math.prod(block.shape[:mode]), size, -1).swapaxes(0, 1)
-                flat = flat.reshape(size, -1)
+                lines = block.reshape(math.prod(block.shape[:mode]), size, -1)
+                flat = lines.swapaxes(0, 1).reshape(size, -1)
                 gram[rows, rows] += flat @ flat.conj().T
         for gram in grams:
             # A square is seen if one entry is, but a product only if two are.
