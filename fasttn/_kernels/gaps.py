@@ -7,7 +7,7 @@ from .jit import kernel
 
 @kernel
 def restore_observed(filled: np.ndarray, values: np.ndarray, observed: np.ndarray) -> float:
-    """Overwrite flat `filled` with `values` where observed; returns the squared norm of the rest."""
+    """Copy the observed `values` into flat `filled`; returns the squared norm of the rest."""
     energy = 0.0
     for entry in range(len(filled)):
         guess, value = filled[entry], values[entry]

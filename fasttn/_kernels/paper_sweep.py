@@ -10,7 +10,7 @@ import numpy as np
 from .blas import multiply
 from .diagonals import MU, PUBLISHED, RHO, bond_equations, update_diagonal
 from .jit import kernel
-from .native import address_of
+from .native import address_of, variable
 from .sweep import Equations, Frame, form_equations, solve_core
 
 # What to update at each core, as bits: the core, and its bonds to earlier or to later cores.
@@ -88,7 +88,7 @@ def update_mode(
             conjugates[np.uint64(start) + at] = np.conj(core[at])
     if mode < order - 1:
         return 0.0, 0.0
-    whole = bond_equations(scratch, pull, factors, np.int64(1), width)
+    whole = bond_equations(scratch, pull, factors, variable(1), width)
     return whole[0, 0], whole[1, 0]
 
 
