@@ -12,8 +12,9 @@ from .smoothness import RowPrior, order_score
 
 # A mode is smoothed once its order score passes the first, until it falls below the second.
 _ORDERED_SCORE, _UNORDERED_SCORE = 3.5, 1.5
-# Below this score, smoothing must also prove itself on the held-out entries.
-_CERTAIN_SCORE = 10.0
+# Smoothing must also prove itself on the held-out entries, unless the score reaches a fifth of the
+# mode's size (it cannot pass a half), kept within these bounds.
+_CERTAIN_SCORES = 10.0, 25.0
 
 
 class Ordering:
@@ -45,7 +46,8 @@ class Ordering:
     def doubtful(self, model: Model) -> list[int]:
         """The modes that are smoothed on modest evidence, the weakest first."""
         scores = self._scores(model)
-        modes = [k for k in scores if model.rows[k].is_ordered and scores[k] < _CERTAIN_SCORE]
+        certain = np.clip(np.divide(model.cores.shape, 5), *_CERTAIN_SCORES)
+        modes = [k for k in scores if model.rows[k].is_ordered and scores[k] < certain[k]]
         return sorted(modes, key=scores.__getitem__)
 
     def reject(self, mode: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from .._contraction.cores import edge_ranks, rank_matrix
 from .._data.observed import Observed
 from . import costs
-from .growth import grow, seed_graph, widened
+from .growth import allowed_edges, grow, seed_graph, widened
 from .model import Model
 from .ordering import Ordering
 from .slices import keep_slices, prune, weakest_bonds
@@ -64,10 +64,12 @@ class Search:
         if not self.entries.held:
             model = self._fresh(self._rank_one, 1e-3)
             trainer.train(model, 5, 30, 0.01)
+            if self._ordering.follow(model):
+                trainer.train(model, 5, 30, 0.01)
             return model
         self._explore(self._first_start())
         self._tune_caution()
-        for attempt in range(1, _ROUNDS):
+        for attempt in range(1, _ROUNDS if allowed_edges(self.entries.shape) else 1):
             # Once one more start has gained nothing, only data that may be exact or that has
             # shown no structure at all deserves others.
             before = trainer.least_error
@@ -176,7 +178,7 @@ class Search:
     def _restart_wider(self, grown: Model) -> None:
         """A wide random start, kept in check by its priors, finds a better optimum than growth."""
         trainer = self.trainer
-        if trainer.is_finished():
+        if trainer.is_finished() or grown.cores.ranks.max() == 1:
             return
         # Leave half of the work for tuning where growth was cheap, or where tuning matters most.
         has_runs = self.entries.has_runs

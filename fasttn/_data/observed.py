@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 # Below this ratio of variation to mean, the mean is taken out before fitting.
 _SMALL_VARIATION = 0.05
 _LONG_RUN = 8
+# Chance may hold out none of a few entries. With fewer still, none can be spared.
+_REDRAWS, _FEWEST_OBSERVED = 5, 12
 _LARGEST_PIECE, _SPLIT_ABOVE = 2**20, 2**18
 
 
@@ -60,6 +62,11 @@ class Observed:
         self._cores: Cores | None = None
         self._most_threads = 1
         self._split()
+        for _ in range(_REDRAWS):
+            if self.held or data.observed < _FEWEST_OBSERVED:
+                break
+            self._hold_out.redraw()
+            self._split()
         if not 0 < self.held < data.observed:
             self.fit_everything()
 

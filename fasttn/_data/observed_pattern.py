@@ -88,7 +88,11 @@ class HoldOut:
             for mode, counts in enumerate(pattern.counts)
             if 0 < counts[counts <= _SCARCE].sum() < data.observed / 2
         ]
-        self._salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        self._seeds = np.random.SeedSequence(seed)
+        self._salt = self._seeds.generate_state(1, np.uint64)
+
+    def redraw(self) -> None:
+        self._salt = self._seeds.spawn(1)[0].generate_state(1, np.uint64)
 
     def chosen(self, index: Index, positions: np.ndarray) -> np.ndarray:
         """Which of these flat positions in the block at `index` are held out."""
