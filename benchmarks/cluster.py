@@ -1,6 +1,6 @@
 """Sweeps under MPI, memory beside a large array, and a file that is larger than the memory limit.
 
-Times are CPU times of one thread, except under MPI, where waiting counts too.
+Times are CPU times of one thread. Under MPI the clock's time is given too, as waiting counts.
 """
 
 import argparse
@@ -77,11 +77,11 @@ def on_each_rank(shape: tuple[int, ...]) -> None:
     comm, stops = Counting(world), np.linspace(0, shape[0], world.size + 1).astype(int)
     x = field(shape, range(*stops[world.rank : world.rank + 2]))
 
-    def measure() -> np.ndarray:
-        return sweeps(x, shape, lambda: (time.monotonic(), comm.bytes, comm.exchanges), comm=comm)
+    def watch() -> tuple[float, ...]:
+        return time.process_time(), comm.bytes, comm.exchanges, time.monotonic()
 
-    measure()
-    figures, peak = with_peak_memory(measure)
+    sweeps(x, shape, watch, comm=comm)
+    figures, peak = with_peak_memory(lambda: sweeps(x, shape, watch, comm=comm))
     if every := world.gather([*figures, x.nbytes, peak]):
         print(json.dumps(np.max(every, axis=0).tolist()))
 
@@ -96,11 +96,11 @@ def mpi(options: argparse.Namespace) -> None:
         script = f"from {__spec__.name} import on_each_rank; on_each_rank({shape})"
         line = [program, "-n", str(ranks), sys.executable, "-m", "mpi4py", "-c", script]
         figures[ranks] = json.loads(subprocess.check_output(line, timeout=3600))
-        seconds, sent, exchanges, slab, peak = figures[ranks]
-        memory = megabytes(slab), megabytes(peak)
-        rows.append([ranks, f"{1e3 * seconds:.1f} ms", *memory, f"{sent:,.0f}", int(exchanges)])
-    print(f"A ring of rank 6 on {shape}, in float64:\n")
-    table(["ranks", "sweep", "slab", "memory beside it", "bytes sent", "exchanges"], *rows)
+        seconds, sent, exchanges, clock, slab, peak = figures[ranks]
+        times, sizes = [f"{1e3 * t:.0f} ms" for t in (seconds, clock)], map(megabytes, (slab, peak))
+        rows.append([ranks, *times, *sizes, f"{sent:,.0f}", int(exchanges)])
+    print(f"One sweep of a ring of rank 6 on {shape}, in float64:\n")
+    table(["ranks", "CPU", "clock", "slab", "memory beside it", "bytes sent", "exchanges"], *rows)
     if len(figures) > 1:
         fewest = min(figures)
         slab = (math.ceil(shape[0] / fewest), *shape[1:])

@@ -2,13 +2,17 @@
 
 import hashlib
 import json
+import signal
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 
 import fasttn
+from fasttn._cli.console import Console
 
+from .command_line import run
 from .processes import Lazy, error_of, field
 
 ERROR = 0.05
@@ -137,6 +141,24 @@ def resuming(comm):
         )
         if not network.report.stopped:
             return {"runs": runs, "unbroken": described(unbroken, x), **described(network, x)}
+
+
+def signals(comm):
+    """The command, when only the last rank gets a signal, and when it is run again."""
+
+    def show_step(_console, step):
+        if comm.rank == comm.size - 1 and step.iteration == 3:
+            signal.raise_signal(signal.SIGTERM)
+
+    if comm.rank == 0:
+        np.save("x.npy", field())
+    line = f"compress x.npy --error {ERROR} --effort fast --mpi --quiet"
+    with mock.patch.object(Console, "show_step", show_step):
+        stopped = run(f"{line} -o resumed.npz --checkpoint signalled")
+    assert run(f"{line} -o resumed.npz --checkpoint signalled").code == 0
+    assert run(f"{line} -o unbroken.npz").code == 0
+    results = [described(fasttn.load(f"{name}.npz"), field()) for name in ("resumed", "unbroken")]
+    return {"code": stopped.code, "told": stopped.err, "results": results}
 
 
 if __name__ == "__main__":

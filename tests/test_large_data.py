@@ -32,7 +32,9 @@ def stored(kind, folder):
     if kind == "hdf5":
         file = pytest.importorskip("h5py").File(folder / "x.h5", "w")
         return file.create_dataset("x", data=X, chunks=(1, 100, 110))
-    return pytest.importorskip("zarr").create_array(folder / "x.zarr", data=X, chunks=(10, 20, 55), compressors=None)
+    return pytest.importorskip("zarr").create_array(
+        folder / "x.zarr", data=X, chunks=(10, 20, 55), compressors=None
+    )
 
 
 @pytest.mark.parametrize("kind", ["memmap", "fortran", "hdf5", "zarr"])

@@ -14,7 +14,7 @@ import fasttn
 from . import on_ranks
 from .processes import COMMAND, error_of, field, finish, mpiexec, start
 
-PARTS = {2: ["solvers", "traffic", "resuming"], 3: ["solvers", "failures"]}
+PARTS = {2: ["solvers", "traffic", "resuming", "signals"], 3: ["solvers", "failures"]}
 
 
 @functools.cache
@@ -54,6 +54,13 @@ def test_a_search_that_one_rank_stops_resumes_to_the_same_bits():
     for each in findings(2):
         assert each["resuming"]["runs"] > 2
         assert each["resuming"]["digest"] == each["resuming"]["unbroken"]["digest"]
+
+
+def test_a_signal_to_one_rank_stops_the_command_and_it_resumes():
+    first, last = (each["signals"] for each in findings(2))
+    assert (first["code"], last["code"], last["told"]) == (143, 143, "")
+    assert first["told"] == "fasttn: stopped by SIGTERM; run it again to resume from signalled\n"
+    assert first["results"][0] == first["results"][1]
 
 
 @pytest.mark.parametrize(
