@@ -178,7 +178,7 @@ class Search:
     def _restart_wider(self, grown: Model) -> None:
         """A wide random start, kept in check by its priors, finds a better optimum than growth."""
         trainer = self.trainer
-        if trainer.is_finished() or grown.cores.ranks.max() == 1:
+        if trainer.is_finished():
             return
         # Leave half of the work for tuning where growth was cheap, or where tuning matters most.
         has_runs = self.entries.has_runs
