@@ -11,7 +11,7 @@ from .blocks import block_indices, blocks_within
 from .data import Data
 from .spectra import multiply_mode, unfolding_gram
 
-_LONGEST_MODE = 2048
+LONGEST_MODE = 2048
 _NARROWEST_SKETCH, _WIDEST_SKETCH = 8, 256
 
 
@@ -36,13 +36,13 @@ def mode_spectrum(data: Data, mode: int) -> ModeSpectrum | None:
         return ModeSpectrum(*data.known_spectra[mode])
     size, itemsize = data.shape[mode], data.dtype.itemsize
     rest = data.size // size
-    is_tall = size > 2 * rest and rest <= _LONGEST_MODE and not data.is_distributed
+    is_tall = size > 2 * rest and rest <= LONGEST_MODE and not data.is_distributed
     if is_tall and data.size <= data.stand_in_entries:
         whole = np.moveaxis(data.read(data.local_index).values, mode, 0).reshape(size, -1)
         vectors, values, _ = np.linalg.svd(whole, full_matrices=False)
         return ModeSpectrum(values**2, vectors)
     unit = data.unit_spanning((mode,))
-    has_room = size <= _LONGEST_MODE and 10 * size * size * itemsize <= data.runtime.memory_limit
+    has_room = size <= LONGEST_MODE and 10 * size * size * itemsize <= data.runtime.memory_limit
     if not has_room or any(data.group.gather(unit is None)):
         return _sketched_spectrum(data, mode) if data.slab_entries > data.stand_in_entries else None
     gram, source = np.zeros((size, size), data.dtype), data.source

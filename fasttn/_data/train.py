@@ -1,5 +1,6 @@
 """TT-SVD: the chain that one pass of truncated SVDs gives, in any order of the modes."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +10,11 @@ from .._errors import MemoryLimitError
 from .._limits import format_bytes
 from .blocks import Index
 from .data import Data
-from .modes import ModeSpectrum, mode_spectrum
+from .modes import LONGEST_MODE, ModeSpectrum, mode_spectrum
 from .spectra import multiply_mode
 
 _GRAM_REACH = 1e-10
+_COPIES = 6
 _PURPOSE = "a first network within this error"
 
 
@@ -119,24 +121,32 @@ class _Peeled:
         return values[(*[slice(None)] * axis, slice(first, first + part.stop - part.start))]
 
 
+def _require_core(data: Data, entries: int) -> None:
+    data.runtime.require_memory(_COPIES * entries * data.dtype.itemsize, _PURPOSE)
+
+
 def _streamed_train(data: Data, goal: float, modes: Sequence[int]) -> tuple[Cores, float]:
     """Make the cut at one end in a pass over the data, and the others on what that leaves."""
     ends = [(modes[0], modes[1]), (modes[-1], modes[-2])]
     if not data.slabs.are_in_memory:  # A file is quickest to read along its fast modes.
         ends.sort(reverse=data.group.share(data.source.order) == "C")
+    ends.sort(key=lambda pair: data.shape[pair[0]] > LONGEST_MODE)
     spare = goal - data.discarded
+    if data.order == 3 and all(end in data.known_spectra for end, _ in ends):
+        # No chain has narrower bonds, so a refusal here spares all the passes.
+        least = (ModeSpectrum(*data.known_spectra[end]).cut(spare)[0].shape[1] for end, _ in ends)
+        _require_core(data, math.prod(least) * data.shape[modes[1]])
     for end, neighbour in ends:  # noqa: B007
         if goal >= _GRAM_REACH and (spectrum := mode_spectrum(data, end)) is not None:
             basis, left = spectrum.cut(spare / (data.order - 1))
             if left <= spare:
                 break
     else:
-        needed = format_bytes(6 * data.slab_entries * data.dtype.itemsize)
+        needed = format_bytes(_COPIES * data.slab_entries * data.dtype.itemsize)
         limit = format_bytes(data.runtime.memory_limit)
         raise MemoryLimitError(f"{_PURPOSE} needs {needed}, but the memory limit leaves {limit}")
     rank = basis.shape[1]
-    least = data.shape[neighbour] * rank * data.dtype.itemsize
-    data.runtime.require_memory(6 * least, _PURPOSE)
+    _require_core(data, data.shape[neighbour] * rank)
     split_axis = data.split_axis - (data.split_axis > end) if data.is_distributed else 0
     rest = data.derived(_Peeled(data, end, neighbour, basis), split_axis)
     rest.block_entries = max(1, data.block_entries * rank // data.shape[end])
