@@ -69,7 +69,7 @@ def exact_network(
     sizes = np.minimum(mode_ranks(evidence.ranks, data.shape), evidence.values.shape)
     numbers = float(candidates[0].ranks.prod(axis=1) @ sizes)
     sizes = capped_shape(sizes, max(_FIT_ENTRIES, 20 * numbers, 4**data.order))
-    may_grow = is_tight and has_bound
+    may_grow = is_tight and (has_bound or goal < 1e-8)
     budget = 1e10 + 1e4 * min(data.size, 2e7)
     if may_grow and gaps:
         budget += min(1.4e11, 5e5 * data.size)
