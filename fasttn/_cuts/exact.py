@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,7 +28,7 @@ _CANDIDATES = 12
 _WORST_MISFIT = 0.15
 _TIE = 0.005  # some ranks fall just short of their narrowest passage
 _FIT_ENTRIES = 2**17
-_MOST_CHECKS = 3
+_MOST_CHECKS, _FAR = 3, 0.25
 _HOPELESS = 0.9  # whitened, an array with no network behind it is much like noise
 
 
@@ -72,7 +73,7 @@ def exact_network(
     may_grow = is_tight and (has_bound or goal < 1e-8)
     budget = 1e10 + 1e4 * min(data.size, 2e7)
     if may_grow and gaps:
-        budget += min(1.4e11, 5e5 * data.size)
+        budget += min(4e11, 2e6 * data.size)
     fitter = Fitter(data, evidence, sizes, budget, np.random.default_rng(rng.integers(2**63)))
     needs = {side: rank.value for side, rank in evidence.ranks.items()}
     try:
@@ -93,12 +94,16 @@ def _fits(
     fitter: Fitter, candidates: list[Candidate], may_grow: bool, caps: np.ndarray | None
 ) -> Iterator[Attempt]:
     """Networks that fit down to the noise."""
-    nearest = 1.0
+    nearest, far_misses = 1.0, Counter[bytes]()
     for turn, candidate in enumerate(_turns(candidates)):
         if fitter.is_spent or (turn >= 2 and nearest > _HOPELESS):
             return
+        # A bad start seldom ends this far off twice, so the structure is at fault.
+        if far_misses[candidate.ranks.tobytes()] >= 2 or (may_grow and far_misses.total() >= 10):
+            continue
         attempt = fitter.attempt(candidate.ranks)
         nearest = min(nearest, attempt.error)
+        far_misses[candidate.ranks.tobytes()] += attempt.error > _FAR
         _log.debug("tried %s: squared error %.3g", edge_ranks(candidate.ranks), attempt.error)
         if attempt.fits:
             yield attempt

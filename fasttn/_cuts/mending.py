@@ -15,6 +15,8 @@ from .fitting import Attempt, Fitter
 from .structures import Side, crossing_edges
 
 _TRIAL_SWEEPS = 10
+# Below this squared error the ranks may be right, and only the fit be stuck.
+_NEAR = 0.15
 
 
 def grown(fitter: Fitter, ranks: np.ndarray, caps: np.ndarray | None) -> Attempt:
@@ -35,7 +37,7 @@ def grown(fitter: Fitter, ranks: np.ndarray, caps: np.ndarray | None) -> Attempt
             trials, key=lambda trial: (error - trial.error) / (trial.cores.size - cores.size)
         )
         best = fitter.descend(best.cores, 0.1 * best.error)
-        if not best.fits:
+        if not best.fits and best.error < _NEAR:
             best = min(best, fitter.attempt(best.cores.ranks), key=lambda attempt: attempt.error)
     return best
 
