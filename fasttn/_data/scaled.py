@@ -31,7 +31,7 @@ _SAFE_NORMS = {4: (1e-12, 1e12), 8: (1e-100, 1e100)}
 class Block(NamedTuple):
     """A part of the array: its global slices, its scaled values with 0 in gaps, and its mask."""
 
-    index: Index
+    index: Index  # type: ignore[assignment]
     values: np.ndarray
     observed: np.ndarray | None
 

@@ -53,7 +53,9 @@ class Source:
         self.array = as_array(x, "x")
         self.shape = tuple(int(size) for size in self.array.shape)
         self.axis_names = _axis_names(x, len(self.shape))
-        self.mask: Any = None if mask is None else as_array(_in_order(mask, self.axis_names), "mask")
+        self.mask: Any = (
+            None if mask is None else as_array(_in_order(mask, self.axis_names), "mask")
+        )
         if self.mask is not None and not _broadcasts(self.mask.shape, self.shape):
             raise ValueError(
                 f"mask has shape {tuple(self.mask.shape)}, "

@@ -77,7 +77,7 @@ class Checkpoint:
                 header = json.loads(archive.read("checkpoint").tobytes())
                 self._check(header)
                 fields = {k: _decode(header[k], archive, {}) for k in Saved._fields}
-                saved = Saved(**fields | {"bases": dict(fields["bases"])})
+                saved = Saved(**fields)._replace(bases=dict(fields["bases"]))
         except CheckpointError:
             raise
         except (*DAMAGE, KeyError, OSError, TypeError) as failure:

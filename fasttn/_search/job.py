@@ -235,10 +235,9 @@ class Job:
     def _save(self) -> None:
         if self._checkpoint is None:
             return
-        state, bases = None, {}
-        if self.search is not None:
-            # Only rank 0 may be here, so the stand-in is not asked for unless it exists.
-            state, coarse = self.search.state, vars(self.problem).get("coarse")
-            bases = coarse.bases if coarse else {}
+        state = None if self.search is None else self.search.state
+        # Only rank 0 may be here, so the stand-in is not asked for unless it exists.
+        coarse = state and vars(self.problem).get("coarse")
+        bases = coarse.bases if coarse else {}
         runtime, norm = self.runtime, (self.data.mantissa, self.data.exponent)
         self._checkpoint.save(Saved(state, runtime.history, bases, runtime.memory_limit, norm))
