@@ -216,7 +216,7 @@ def test_help_and_info_do_not_import_numba():
 
 
 def test_a_first_run_says_once_that_it_is_compiling(monkeypatch):
-    def warmup():
+    def warmup(**_):
         for name in ("first", "second"):
             logging.getLogger("fasttn._kernels.jit").debug("compiling %s", name)
 

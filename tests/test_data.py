@@ -1,6 +1,7 @@
 """The passes over an array, against NumPy on the whole of it."""
 
 import contextlib
+import io
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from fasttn._data.gap_bits import pack_gaps
 from fasttn._data.modes import mode_spectrum, projected_slab
 from fasttn._data.train import train
 from fasttn._data.tucker import reduce_modes
+from fasttn._files.lazy import FlatArray
 from fasttn._runtime import Runtime
 
 from .processes import Lazy, field
@@ -75,6 +77,15 @@ def test_errors_on_a_stand_in_are_errors_on_the_data(layout):
         cores, error = train(reduced.data, 0.01**2, range(3))
         assert np.linalg.norm(dense(reduced.expand(cores)) - x) ** 2 == pytest.approx(error)
         assert reduce_modes(data, 1e-8, 1e-6).data is data
+
+
+def test_long_runs_that_lie_far_apart_in_a_file(tmp_path):
+    x = np.random.default_rng(0).random((5, 4, 30, 300))
+    x.tofile(tmp_path / "x")
+    with io.FileIO(tmp_path / "x") as file:
+        array = FlatArray(file, 0, x.shape, x.dtype)
+        for box in np.s_[:, :, 3:5], np.s_[::2, 1:2, 7:8], np.s_[1:, ::3, 2:3, 10:290]:
+            assert np.array_equal(array[box], x[box])
 
 
 def test_no_pass_reads_each_chunk_over_and_over():
