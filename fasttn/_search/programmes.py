@@ -29,7 +29,9 @@ class Programme(NamedTuple):
     def pace(self, cost: float, edges: int, entries: int, size: float) -> float:
         """The share of the stages' work to do, for sweeps of this cost on networks of this size."""
         # Cheap sweeps buy more trials where there are many graphs to try.
-        pace = min((cost / 1e7) ** (-0.2 if cost > 1e7 else -0.35), max(0.9, min(edges / 6, entries / 5e4)))
+        pace = min(
+            (cost / 1e7) ** (-0.2 if cost > 1e7 else -0.35), max(0.9, min(edges / 6, entries / 5e4))
+        )
         # Nobody wants to wait long for a small array, or for one that hardly shrinks.
         most_work = (
             self.most_work * min(1.0, 0.02 + entries / 4e5) / (1 + 30 * (size / entries) ** 2)
