@@ -97,7 +97,7 @@ def rank_children(
     if by_size:
         ceiling = min(corner[0] + 1, 1.3 * space.sizes(own_rows).max())
         chances = 0.5 + 0.5 * np.tanh(0.8 * room + 0.036 * room**3)  # the normal distribution
-        gains = (np.log(np.maximum(ceiling / sizes, 1)) + 1e-3 / sizes**0.1) * chances
+        gains = (np.log(np.maximum(ceiling / sizes, 1)) + 5e-3 / sizes**0.1) * chances
     else:
         gains = spread * np.logaddexp(0, 1.7 * room) / 1.7
     order = np.lexsort((-room, -gains))

@@ -17,7 +17,7 @@ class Stage(NamedTuple):
     kind: str
     amount: float
     sweeps: int
-    least_pace: float = 0.55
+    least_pace: float = 0.48
 
 
 class Programme(NamedTuple):
@@ -30,7 +30,8 @@ class Programme(NamedTuple):
         """The share of the stages' work to do, for sweeps of this cost on networks of this size."""
         # Cheap sweeps buy more trials where there are many graphs to try.
         pace = min(
-            (cost / 1e7) ** (-0.2 if cost > 1e7 else -0.35), max(0.9, min(edges / 6, entries / 5e4))
+            (cost / 1e7) ** (-0.24 if cost > 1e7 else -0.35),
+            max(0.7, min(edges / 8, entries / 5e4)),
         )
         # Nobody wants to wait long for a small array, or for one that hardly shrinks.
         most_work = (
@@ -43,7 +44,7 @@ class Programme(NamedTuple):
 
 
 PROGRAMMES = {
-    "fast": Programme((Stage("grow", 2, 20), Stage("tighten", 2, 40)), 3e11),
+    "fast": Programme((Stage("grow", 2, 20), Stage("tighten", 1.5, 30)), 3e11),
     "default": Programme(
         (
             Stage("grow", 3, 50),

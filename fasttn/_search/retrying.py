@@ -10,7 +10,7 @@ from .bench import Bench
 from .programmes import Stage
 from .state import Trial
 
-_USUAL_LUCK, _CHANCE_LEFT_PER_TRY, _LEAST_GAIN = 0.03, 0.55, 2e-3
+_USUAL_LUCK, _CHANCE_LEFT_PER_TRY, _LEAST_GAIN = 0.03, 0.55, 5e-3
 _WIDE_SWEEPS, _WARM_HEAT, _NEW_SLICES = 12, 1.5, 0.2
 
 
@@ -25,7 +25,9 @@ def retry(bench: Bench, stage: Stage) -> list[Trial]:
         return trials + _cold(bench, state.tried[-1], sweeps, rng, 1)
     if state.round == 0:
         state.tried = state.tried[:0]
-    if state.sweeps + sweeps >= state.pace**2 * stage.amount * stage.sweeps:
+    # With few edges there are few structures, and the luck of each matters more.
+    share = state.pace**2 * (3 if space.n_edges <= 3 else 1)
+    if state.sweeps + sweeps >= share * stage.amount * stage.sweeps:
         return []
     misses = [(_promise(bench, trial), trial) for trial in state.pool if trial.judged]
     promise, miss = max(misses, key=lambda pair: pair[0], default=(0.0, None))

@@ -30,7 +30,7 @@ _STAGES = {
     "tighten": tighten,
 }
 # Costs are in multiply-adds. A step stays short, so that a stop or a checkpoint never waits long.
-_COST_PER_STEP, _COST_WORTH_THREADS, _COST_WORTH_SHARING = 1e10, 3e6, 5e8
+_COST_PER_STEP, _COST_WORTH_THREADS, _COST_WORTH_SHARING = 1e10, 5e6, 5e8
 _HOPE = 2.5
 
 
@@ -109,6 +109,10 @@ class Search:
         goal = self._aim.corner(state.best)[1] + state.bonus
         ages = [trial.age for trial in trials]
         most_sweeps = math.ceil(2 * _COST_PER_STEP / sum(own.cost + 1e6 for own in equations))
+        cost = max(own.cost for own in equations)
+        if cost > _COST_WORTH_SHARING / 10:
+            # A trial that outlasts the others soon has all threads to itself.
+            most_sweeps = min(most_sweeps, 16)
 
         def advance(index: int) -> None:
             trial, (own, order) = trials[index], plans[index]
@@ -120,7 +124,6 @@ class Search:
                     if trial.age >= trial.until:
                         break
 
-        cost = max(own.cost for own in equations)
         room = data.spare_bytes // max(own.bytes for own in equations)
         # With many threads and large sweeps, sharing each sweep keeps more of them busy.
         is_shared = data.runtime.threads >= 2 * len(trials) and cost > _COST_WORTH_SHARING

@@ -12,7 +12,7 @@ from .space import unseen
 from .state import Trial
 
 _AT_ONCE, _PARENTS, _MUTANTS = 2, 4, 120
-_NEW_SLICES, _LEAST_GAIN, _MOST_STALLS = 0.05, 5e-4, 4
+_NEW_SLICES, _LEAST_GAIN, _MOST_STALLS = 0.05, 1.5e-3, 4
 # A child that differs much from its parent is heated more, so that it can rearrange itself.
 _LEAST_HEAT, _HEAT_PER_DISTANCE = 0.05, 1.5
 
