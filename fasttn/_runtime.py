@@ -223,6 +223,3 @@ class Runtime:
         start = -self._local.scratch.ctypes.data % 64
         buffer: np.ndarray = self._local.scratch[start : start + needed - 64].view(dtype)
         return buffer
-
-    def release_scratch(self) -> None:
-        self._local = threading.local()

@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import time
 import timeit
 from collections.abc import Callable
 
@@ -38,9 +39,11 @@ def _label(case: Case) -> str:
     return f"{shape_text(case.shape)}, {ranks_text(case.ranks)}"
 
 
-def _best_in_turn(bench: Bench, *timings: Callable[[], float]) -> list[float]:
+def _best_in_turn(
+    bench: Bench, *timings: Callable[[], float], turns: int = _REPEATS
+) -> list[float]:
     """The least of each timing. They take turns, so that a slow spell falls on all alike."""
-    rounds = [[timing() for timing in timings] for _ in bench.few(range(_REPEATS))]
+    rounds = [[timing() for timing in timings] for _ in bench.few(range(turns))]
     return np.min(rounds, axis=0).tolist()
 
 
@@ -48,12 +51,14 @@ def _seconds(call: Callable[[], object]) -> float:
     return timeit.timeit(call, number=1)
 
 
-def product_speed(threads: int, quick: bool) -> float:
+def product_speed(threads: int, quick: bool, size: int = 2000, repeats: int = 4) -> float:
     """The flops per second of a product of two large square matrices, in float64."""
-    size = 300 if quick else 2000
+    size = 300 if quick else size
     first, second, out = np.random.default_rng(0).random((3, size, size))
     with threadpool_limits(threads):
-        seconds = timeit.repeat(lambda: np.matmul(first, second, out=out), number=1, repeat=4)
+        seconds = timeit.repeat(lambda: np.matmul(first, second, out=out), number=1, repeat=repeats)
+    if threads > 1:
+        time.sleep(0.2)  # BLAS's threads spin for a while, and would slow the next timing
     return 2 * size**3 / min(seconds)
 
 
@@ -84,42 +89,50 @@ def _against_naive(bench: Bench) -> list[str]:
     ]
 
 
+def _by_threads(bench: Bench, timing: Callable[[int], float], turns: int) -> list[float]:
+    """The job's seconds on one and two threads, then the product's seconds per flop on each."""
+
+    def product(threads: int) -> float:
+        return 1 / product_speed(threads, bench.quick, size=1500, repeats=1)
+
+    calls = (functools.partial(call, threads) for call in (timing, product) for threads in (1, 2))
+    return _best_in_turn(bench, *calls, turns=turns)
+
+
 def _sweep_by_threads(bench: Bench, case: Case) -> list[float]:
-    timing = functools.partial(_sweep_seconds, field(case.shape), case)
-    return _best_in_turn(bench, lambda: timing(1), lambda: timing(2))
+    return _by_threads(bench, functools.partial(_sweep_seconds, field(case.shape), case), 9)
 
 
 def _search_by_threads(bench: Bench, shape: tuple[int, ...]) -> list[float]:
     search = functools.partial(fasttn.decompose, field(shape), _BOUND)
-    return _best_in_turn(
-        bench, lambda: search(threads=1).report.seconds, lambda: search(threads=2).report.seconds
-    )
+    return _by_threads(bench, lambda threads: search(threads=threads).report.seconds, 5)
 
 
 def _against_product(bench: Bench) -> list[str]:
-    speeds = [product_speed(threads, bench.quick) for threads in (1, 2)]
     wide = [(case, _sweep_by_threads(bench, case)) for case in ([_TINY] if bench.quick else _WIDE)]
-    rates = [(case, fasttn.plan_cost(*case, cores_only=True).flops / t[0]) for case, t in wide]
-    rows = [[_label(case), rate / 1e9, f"{rate / speeds[0]:.0%}"] for case, rate in rates]
-    mean = statistics.geometric_mean(rate for _, rate in rates)
-    rows.append(["geometric mean", mean / 1e9, f"{mean / speeds[0]:.0%}"])
+    rates = [fasttn.plan_cost(*case, cores_only=True).flops / times[0] for case, times in wide]
+    shares = [rate * times[2] for rate, (_, times) in zip(rates, wide, strict=True)]
+    rows = [
+        [_label(case), rate / 1e9, 1e-9 / times[2], f"{share:.0%}"]
+        for (case, times), rate, share in zip(wide, rates, shares, strict=True)
+    ]
+    rows.append(["geometric mean", "", "", f"{statistics.geometric_mean(shares):.0%}"])
 
     small = CASES["small"]
     jobs = {f"a sweep, {shape_text(case.shape)}, large ranks": times for case, times in wide}
     jobs[f"a sweep, {shape_text(small.shape)}, small ranks"] = _sweep_by_threads(bench, small)
     for shape in [_TINY.shape] if bench.quick else [case.shape for case in CASES.values()]:
         jobs[f"`decompose`, {shape_text(shape)}"] = _search_by_threads(bench, shape)
-    gain = speeds[1] / speeds[0]
-    gains = [
-        [job, duration(one), duration(two), _times(one / two), f"{one / two / gain:.0%}"]
-        for job, (one, two) in jobs.items()
-    ]
+    gains = []
+    for job, (one, two, product_one, product_two) in jobs.items():
+        own, product = one / two, product_one / product_two
+        ratios = _times(own), _times(product), f"{own / product:.0%}"
+        gains.append([job, duration(one), duration(two), *ratios])
     return [
-        "**A sweep at large ranks**, on one thread. A large matrix product ran at "
-        f"{figure(speeds[0] / 1e9)} Gflop/s.",
-        table(["shape, ranks", "the plan's Gflop/s", "share of the product's"], rows),
-        f"**A second thread.** The matrix product gained {_times(gain)}.",
-        table(["job", "one thread", "two", "gain", "share of the product's gain"], gains),
+        "**A sweep at large ranks**, on one thread, against a large matrix product.",
+        table(["shape, ranks", "the plan's Gflop/s", "the product's", "share"], rows),
+        "**A second thread**, against what it gains for that product.",
+        table(["job", "one thread", "two", "gain", "the product's", "share"], gains),
     ]
 
 
@@ -155,9 +168,9 @@ def _ten_times_the_data(bench: Bench) -> list[str]:
     costs = [_sweep_cost(bench, Case(shape, base.ranks)) for shape in shapes]
     rows = []
     for shape, (seconds, held) in zip(shapes, costs, strict=True):
-        time = duration(seconds), _times(seconds / costs[0][0])
+        took = duration(seconds), _times(seconds / costs[0][0])
         rows.append(
-            [shape_text(shape), *time, f"{figure(held / 1e6)} MB", _times(held / costs[0][1])]
+            [shape_text(shape), *took, f"{figure(held / 1e6)} MB", _times(held / costs[0][1])]
         )
     return [
         f"**Ten times the data** at the ranks {ranks_text(base.ranks)}, on one thread.",

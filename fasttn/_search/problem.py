@@ -17,7 +17,9 @@ from .space import Space
 # The shares of the goal that the two stand-ins may discard. A sweep or two on the fine one wins
 # back what the coarse one lost.
 _FINE_SHARE, _COARSE_SHARE = 0.02, 0.3
-_SINGLE_PRECISION_REACH, _FEW_GAPS = 5e-5, 0.02
+# Below these squared errors, rounding in the normal equations would mislead the search.
+_SINGLE_PRECISION_REACH, _DOUBLE_PRECISION_REACH = 5e-5, 1e-8
+_FEW_GAPS = 0.02
 
 
 @dataclass(frozen=True)
@@ -95,4 +97,6 @@ class Problem:
         """Plain sweeps in double precision, whose error can be trusted, until within `goal`."""
         descent = Descent(view.data, cores, route=self.route)
         descent.advance(sweeps, 1e-3 * self.scale, goal=goal)
-        return Result(view.expand(descent.cores), descent.error)
+        expanded = view.expand(descent.cores)
+        is_rough = descent.error < _DOUBLE_PRECISION_REACH
+        return self.measured(expanded) if is_rough else Result(expanded, descent.error)

@@ -31,6 +31,7 @@ _STAGES = {
 }
 # Costs are in multiply-adds. A step stays short, so that a stop or a checkpoint never waits long.
 _COST_PER_STEP, _COST_WORTH_THREADS, _COST_WORTH_SHARING = 1e10, 5e6, 5e8
+# A fit is given up if this many times the gain of its second half would not be enough.
 _HOPE = 2.5
 
 

@@ -43,7 +43,7 @@ def sweep(equations: NormalEquations, cores: Cores, ridge: float, relaxation: fl
 
 
 class Descent:
-    """A fit of one structure that can be paused and taken further.
+    """A careful fit of one structure, which drops any momentum that would raise the error.
 
     `error` is the squared relative error of `cores`, and `errors` has it after every sweep.
     """
@@ -54,7 +54,6 @@ class Descent:
         self.cores = cores.astype(dtype or data.dtype)
         self.equations = NormalEquations(data, cores.ranks, self.cores.dtype, route)
         self.errors: list[float] = []
-        self.relaxation = 1.0
         self._previous: np.ndarray | None = None
         self._momentum = 0.5
 
@@ -78,12 +77,12 @@ class Descent:
         trial = self.cores.with_values(np.empty_like(values))
         if self._previous is not None:
             extrapolate(values, self._previous, self._momentum, trial.values)
-            error = sweep(self.equations, trial, ridge, self.relaxation)
+            error = sweep(self.equations, trial, ridge)
             grew = min(1.0, self._momentum * 1.15)
             self._momentum = grew if error <= self.error else self._momentum / 1.5
         if self._previous is None or error > self.error:
             trial.values[:] = values
-            error = sweep(self.equations, trial, ridge, self.relaxation if self.errors else 1.0)
+            error = sweep(self.equations, trial, ridge)
         if math.isfinite(error):
             self._previous = values if self.errors else None
             self.cores = trial
