@@ -62,6 +62,12 @@ def test_the_search_beats_a_train_and_more_effort_is_no_worse():
     assert best <= 1.01 * default < 0.8 * naive.tt_svd_size(x, 0.05)
 
 
+def test_data_that_hardly_shrinks_still_spends_its_bound():
+    x = np.random.default_rng(0).standard_normal((3, 14, 13, 12, 3)).cumsum(axis=2)
+    network = fasttn.decompose(x, 0.1, effort="fast")
+    assert 0.093 < error_of(network, x) <= 0.1
+
+
 def test_a_light_field_takes_fewer_numbers_than_any_train(real_array):
     x = real_array("lf_knights")
     network = fasttn.decompose(x, 0.05)

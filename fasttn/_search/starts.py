@@ -25,7 +25,7 @@ from .problem import Aim, Problem, Result
 from .proposals import Merit, evolve
 from .space import Space
 
-_MOST_MODES_TO_REORDER = 10
+_MOST_MODES_TO_REORDER, _HARDLY_SHRUNK = 10, 0.3
 # Beyond this many entries a train is dear, and an exact network may make it needless.
 _LARGE = 2**22
 _FILLER_SWEEPS, _FILLER_COST = 12, 2e9
@@ -96,6 +96,30 @@ def first_networks(
     best = _best_order(space, _widths(cuts, goal))
     if best is not None and best not in (given, given[::-1]) and exact is None:
         yield from trains(problem, cuts, aim, best, may_be_rough=True)
+    if aim.goal is not None and exact is None and best is not None:
+        yield from _tight_trains(problem, cuts, aim.goal, best)
+
+
+def _tight_trains(
+    problem: Problem, cuts: Cuts, goal: float, modes: tuple[int, ...]
+) -> Iterator[Result]:
+    """Trains that spend the error which their lossless cuts leave over.
+
+    Sweeps do that better, so this is only for networks so large that few sweeps will be run.
+    """
+    data = problem.data
+    size = _chain_size(cuts, _widths(cuts, goal / (data.order - 1)), modes)
+    if size < _HARDLY_SHRUNK * data.size or not fits_in_memory(problem.whole):
+        return
+    for order in dict.fromkeys([modes, _best_order(problem.space, _widths(cuts, goal)) or modes]):
+        asked = goal
+        for _ in range(3):
+            result = next(trains(problem, cuts, Aim(asked, None), order), None)
+            if result is None or result.error < 0.05 * goal:
+                break
+            if result.error <= goal:
+                yield result
+            asked *= 0.997 * goal / result.error
 
 
 def trains(
@@ -123,14 +147,17 @@ def _widths(cuts: Cuts, goal: float) -> dict[frozenset[int], int]:
     return widths
 
 
+def _chain_size(cuts: Cuts, widths: dict[frozenset[int], int], modes: Sequence[int]) -> int:
+    bonds = [widths.get(frozenset(modes[:stop]), 1) for stop in range(len(modes) + 1)]
+    return sum(bonds[k] * cuts.shape[mode] * bonds[k + 1] for k, mode in enumerate(modes))
+
+
 def _chain_goal(cuts: Cuts, modes: Sequence[int], budget: int) -> float:
     """The least squared error per cut at which a chain through `modes` keeps to `budget`."""
     low, high = 2 * math.log(cuts.rounding), 0.0
     for _ in range(24):
         middle = (low + high) / 2
-        widths = _widths(cuts, math.exp(middle))
-        bonds = [widths.get(frozenset(modes[:stop]), 1) for stop in range(len(modes) + 1)]
-        size = sum(bonds[k] * cuts.shape[mode] * bonds[k + 1] for k, mode in enumerate(modes))
+        size = _chain_size(cuts, _widths(cuts, math.exp(middle)), modes)
         low, high = (low, middle) if size <= budget else (middle, high)
     return (math.exp(high / 2) * (1 + 2e-9) + cuts.rounding) ** 2
 

@@ -23,7 +23,9 @@ def tighten(bench: Bench, stage: Stage) -> list[Trial]:
     corner, must_grow = aim.corner(state.best), not aim.admits(state.best)
     if state.round == 0:
         state.tried = state.tried[:0]
-    is_spent = state.sweeps >= state.pace * stage.amount * stage.sweeps
+    # If the grown network just missed the bound, stopping now would leave only a train.
+    is_behind = aim.goal is not None and state.best.cores.size > 1.3 * state.usual_size
+    is_spent = state.sweeps >= state.pace * stage.amount * stage.sweeps * (4 if is_behind else 1)
     if is_spent and (not must_grow or state.stalls > _MOST_STALLS):
         return []
     state.stalls += 1
