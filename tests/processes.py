@@ -56,6 +56,11 @@ def mpiexec(ranks):
     return [program, "-n", ranks]
 
 
+def run_on_ranks(ranks, script):
+    """Run a script under MPI. An exception on any rank ends them all, and fails the test."""
+    return finish(start([*mpiexec(ranks), sys.executable, "-m", "mpi4py", "-c", script]))
+
+
 def field(shape=(14, 12, 10, 6), noise=0.003):
     """A smooth array with no exact network behind it, so that a search has work to do."""
     axes = np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij", sparse=True)

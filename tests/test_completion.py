@@ -1,15 +1,13 @@
 """What `complete` recovers, what it chooses, and how it is controlled."""
 
 import pickle
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import fasttn
+
+from . import processes
 
 
 def observed(shape, share=0.4, seed=0):
@@ -213,10 +211,4 @@ assert len(set(comm.allgather((done.held_out_error, done.network.to_numpy().toby
 
 
 def test_uneven_and_empty_slabs_under_mpi():
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("there is no mpiexec")
-    command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py", "-c", ON_EVERY_RANK]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
+    processes.run_on_ranks(3, ON_EVERY_RANK)

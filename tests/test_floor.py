@@ -1,10 +1,6 @@
 import itertools
 import math
-import shutil
-import subprocess
-import sys
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +12,7 @@ from fasttn._data import spectra
 from fasttn._data.data import open_data
 from fasttn._runtime import Runtime
 
-from . import naive
+from . import naive, processes
 
 
 def unfolded(x, side):
@@ -183,10 +179,4 @@ for shape in [(9, 10, 11, 12), (24, 25, 26, 27)]:
 
 
 def test_uneven_and_empty_slabs_give_the_floor_and_ranks_of_the_whole():
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("there is no mpiexec")
-    command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py", "-c", ON_EVERY_RANK]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
+    processes.run_on_ranks(3, ON_EVERY_RANK)

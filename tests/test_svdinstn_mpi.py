@@ -1,11 +1,6 @@
 """svdinstn on slabs spread over MPI ranks."""
 
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
-import pytest
+from . import processes
 
 ON_EVERY_RANK = """
 import numpy as np
@@ -31,10 +26,4 @@ for options in (
 
 
 def test_two_ranks_find_what_one_process_does():
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("there is no mpiexec")
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", "-c", ON_EVERY_RANK]
-    run = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
-    assert run.returncode == 0, run.stderr
+    processes.run_on_ranks(2, ON_EVERY_RANK)
