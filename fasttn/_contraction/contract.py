@@ -35,9 +35,7 @@ def gram(cores: Cores, mode: int) -> np.ndarray:
     return _run(plan, cores.values, cores.values.conj(), (_width(cores, mode),) * 2)
 
 
-def project(
-    x: np.ndarray, cores: Cores, mode: int, routines: np.ndarray | None = None
-) -> np.ndarray:
+def project(x: np.ndarray, cores: Cores, mode: int) -> np.ndarray:
     """X_(k) M_k^H, without M_k."""
     if x.shape != cores.shape:
         raise ValueError(f"cannot project shape {x.shape} onto cores of shape {cores.shape}")
@@ -45,7 +43,7 @@ def project(
     if x.size == 0:
         return np.zeros(shape, cores.dtype)
     plan = plans.projection_plan(cores.shape, cores.ranks, range(mode, mode + 1))
-    return _run(plan, np.ascontiguousarray(x, cores.dtype), cores.values.conj(), shape, routines)
+    return _run(plan, np.ascontiguousarray(x, cores.dtype), cores.values.conj(), shape)
 
 
 def others(cores: Cores, mode: int, routines: np.ndarray | None = None) -> np.ndarray:

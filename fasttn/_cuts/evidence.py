@@ -52,7 +52,7 @@ def find_evidence(data: Data, cuts: Cuts, goal: float | None) -> Evidence | None
     grams = [spectrum for spectrum in cuts.spectra if spectrum.slack]
     expects_exact = goal is not None and goal < _CLEAN
     variance = 0.0 if expects_exact else noise_variance(grams)
-    variance, ranks = data.group.gather((variance, read_ranks(grams, variance)))[0]
+    variance, ranks = data.group.share((variance, read_ranks(grams, variance)))
     noise = variance * data.size
     is_clean = noise < _CLEAN
     gaps = sum(is_clean or rank.is_sharp for rank in telling_cuts(ranks, data.shape))
@@ -73,11 +73,11 @@ def find_evidence(data: Data, cuts: Cuts, goal: float | None) -> Evidence | None
         entries = max(entries, min(data.size, data.spare_bytes // data.dtype.itemsize) // 12)
     bases = leading(data.shape, cuts.bases, capped_shape(np.minimum(sizes, _LONGEST_MODE), entries))
     values = projected(data, bases)
-    if data.group.gather(np.linalg.norm(values) < 1e-6)[0]:  # merged neighbours have cancelled
+    if data.group.share(np.linalg.norm(values) < 1e-6):  # merged neighbours have cancelled
         return None
     if not is_clean:
         return Evidence(values, bases, variance, ranks, cuts.seen)
-    variance, ranks = data.group.gather(_read_closely(data, values, ranks))[0]
+    variance, ranks = data.group.share(_read_closely(data, values, ranks))
     return Evidence(values, bases, variance, ranks, values.shape)
 
 

@@ -62,7 +62,7 @@ def exact_network(
     found = likely_structures(data.shape, evidence.seen, evidence.ranks, caps, _CANDIDATES)
     candidates = [
         each
-        for each in data.group.gather(found)[0]
+        for each in data.group.share(found)
         if each.misfit <= _WORST_MISFIT and (is_tight or len(edge_ranks(each.ranks)) <= 2 * gaps)
     ]
     if not candidates:

@@ -92,7 +92,7 @@ class Fitter:
                 break
         error = errors[-1] if len(errors) > 1 else math.inf
         own = Attempt(cores, error, error <= self._enough), self._work
-        attempt, self._work = self._data.group.gather(own)[0]
+        attempt, self._work = self._data.group.share(own)
         return attempt
 
     def polished(self, cores: Cores, goal: float) -> Cores:
@@ -105,7 +105,7 @@ class Fitter:
             cores = self._converge(whitened, whitened.into(cores), goal)
         pairs = zip(self._bases, cores.matrices(), strict=True)
         cores = Cores.from_matrices([basis @ core for basis, core in pairs], cores.ranks)
-        return self._data.group.gather(cores)[0]
+        return self._data.group.share(cores)
 
     def _converge(self, whitened: Whitened, cores: Cores, goal: float) -> Cores:
         target = stand_in(self._data, whitened.values)

@@ -55,7 +55,7 @@ def measure_cuts(data: Data, goal: float, runtime: Runtime, effort: float = 1.0)
                 spectra.append(_from_projection(data, mode, bases, entries))
 
     costs = Costs(order, sides, longest)
-    sizes = data.group.gather([_filled(known.get((k,)), n, goal) for k, n in enumerate(shape)])[0]
+    sizes = data.group.share([_filled(known.get((k,)), n, goal) for k, n in enumerate(shape)])
     is_worth_whole = 2 * math.prod(sizes) > data.size and costs(shape).sum() <= budget
     if whole is not None and (data.has_gaps or is_worth_whole):
         values, observed = whole.values, whole.observed

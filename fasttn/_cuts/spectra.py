@@ -72,7 +72,7 @@ class Cuts:
         needs: dict[Side, int] = {}
         for spectrum in self.spectra:
             needs[spectrum.side] = max(needs.get(spectrum.side, 1), spectrum.need(safe))
-        return self.group.gather(needs)[0]
+        return self.group.share(needs)
 
     def floor(self, goal: float) -> int:
         """A size below which no network with one core per mode comes within `goal`."""
@@ -84,7 +84,7 @@ class Cuts:
         if caps is None or (ranks <= caps.clip(1)).all():
             return ranks.copy()
         capped = smallest_structures(self.shape, self.needs(goal), caps, budget=self.budget)
-        return self.group.gather(capped.structures[0])[0]
+        return self.group.share(capped.structures[0])
 
     @property
     def budget(self) -> float:
@@ -94,5 +94,5 @@ class Cuts:
     def _smallest(self, goal: float) -> Smallest:
         if goal not in self._solved:
             own = smallest_structures(self.shape, self.needs(goal), budget=self.budget)
-            self._solved[goal] = self.group.gather(own)[0]
+            self._solved[goal] = self.group.share(own)
         return self._solved[goal]

@@ -17,11 +17,9 @@ from .._data.equations import NormalEquations
 from .._kernels.diagonals import PUBLISHED, update_diagonal
 from .._kernels.interpreter import run_program
 from .._kernels.paper_sweep import CORE, EARLIER_BONDS, LATER_BONDS, paper_sweep, update_mode
+from .._solver.als import resolution
 from .explicit import explicit_equations
 from .factored import along_bond
-
-# Below this many rounding units, a squared error from the normal equations is mostly noise.
-_RESOLUTION = 200
 
 
 class Outcome(NamedTuple):
@@ -44,7 +42,7 @@ class Iteration:
         self._inner_work = np.empty(self._inner.work_entries + 1, cores.dtype)
         start = self._inner_work.ctypes.data
         self._inner_buffers = start, start + self._inner.work_entries * cores.dtype.itemsize
-        self.resolution = _RESOLUTION * float(np.finfo(cores.dtype).eps)
+        self.resolution = resolution(cores.dtype)
         self._is_double = cores.dtype == data.dtype
 
     @contextlib.contextmanager
@@ -133,6 +131,4 @@ class Iteration:
         moved = abs(old_energy + new_energy - 2 * self.overlap(old, new))
         norm = old_energy if old_energy > 0 else new_energy
         change = math.sqrt(moved / norm) if norm > 0 else 0.0
-        if self._data.is_distributed:
-            return float(self._data.group.gather(change)[0])
-        return change
+        return self._data.group.share(change)

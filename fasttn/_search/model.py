@@ -39,7 +39,7 @@ class Tails:
             tail = np.append(spectrum.values[::-1].cumsum()[::-1], 0) - spectrum.slack
             if tail[0] > 0.5 * spectra.get(spectrum.side, np.zeros(1))[0]:
                 spectra[spectrum.side] = tail.clip(0)
-        spectra = cuts.group.gather(spectra)[0]
+        spectra = cuts.group.share(spectra)
         inside = np.array([[mode in side for side in spectra] for mode in range(len(space.shape))])
         self._crossing = (inside[space.first] != inside[space.second]) * 1.0
         self._table = np.concatenate(list(spectra.values()))

@@ -11,8 +11,10 @@ from .._data.data import Data
 from .._data.equations import NormalEquations
 from .._kernels.sweep import als_sweep, extrapolate, update_core
 
-# Below this many rounding units, a squared error from the normal equations is mostly noise.
-_RESOLUTION = 200
+
+def resolution(dtype: np.dtype) -> float:
+    """Below this, a squared error from the normal equations is mostly rounding."""
+    return 200 * float(np.finfo(dtype).eps)
 
 
 def sweep(equations: NormalEquations, cores: Cores, ridge: float, relaxation: float = 1.0) -> float:
@@ -37,7 +39,7 @@ def sweep(equations: NormalEquations, cores: Cores, ridge: float, relaxation: fl
             data.group.agree(values)
             data.group.agree(agreed)
             error = float(agreed[0])
-    if error < _RESOLUTION * float(np.finfo(cores.dtype).eps):
+    if error < resolution(cores.dtype):
         return data.residual(cores)
     return error if math.isfinite(error) else math.inf
 

@@ -41,7 +41,7 @@ def finish(data: Data, cores: Cores, regauge: bool = True) -> tuple[Network, flo
 def unit_cores(data: Data, network: Network) -> Cores:
     """A copy of a network's cores in the scale of the unit-norm data."""
     cores = network._folded.astype(data.dtype)
-    own = [math.frexp(np.abs(matrix).max())[1] for matrix in cores.matrices()]
+    own = _peak_exponents(cores)
     shares = _exponent_shares(sum(own) - data.exponent, cores.order)
     cores = _shifted(cores, [share - exponent for share, exponent in zip(shares, own, strict=True)])
     cores.matrix(0)[:] /= data.mantissa or 1
@@ -49,7 +49,7 @@ def unit_cores(data: Data, network: Network) -> Cores:
 
 
 def starting_cores(data: Data, network: Any) -> Cores:
-    """The cores of a network that the user gave as `init`, scaled to norm 1."""
+    """The cores of a network that the user gave as `init`, in the scale of the unit-norm data."""
     if not isinstance(network, Network):
         raise TypeError(f"init must be a Network, not {type(network).__name__}")
     if network.shape != data.shape:
@@ -57,11 +57,15 @@ def starting_cores(data: Data, network: Any) -> Cores:
     if network.dtype.kind == "c" and data.dtype.kind != "c":
         raise ValueError("init is complex, but x is real")
     cores = network._folded.astype(data.dtype)
-    own = [math.frexp(np.abs(matrix).max())[1] for matrix in cores.matrices()]
+    own = _peak_exponents(cores)
     # A start of a wildly different scale is still a good start, since the first update mends that.
     if abs(sum(own) - data.exponent) > 30 + 10 * cores.order:
         return _shifted(cores, [-exponent for exponent in own])
     return unit_cores(data, network)
+
+
+def _peak_exponents(cores: Cores) -> list[int]:
+    return [math.frexp(np.abs(matrix).max())[1] for matrix in cores.matrices()]
 
 
 def _exponent_shares(exponent: int, order: int) -> list[int]:
